@@ -1,0 +1,124 @@
+"""Reading text and JSON, and writing files so that a failure leaves the old one intact."""
+
+import codecs
+import hashlib
+import json
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pyhf_response.base.errors import ResponseError, located
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# UTF-32 first: its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def label(path: PathLike) -> str:
+    """How messages name a file."""
+    return "standard input" if path == "-" else str(path)
+
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turn the operating system's complaints about `path` into a `ResponseError`."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise ResponseError(f"{path} does not exist. Check the path.") from None
+    except OSError as error:
+        raise ResponseError(f"cannot read {path}: {error.strerror or error}.") from None
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The contents of a file, or of standard input for "-"."""
+    with reading(path):
+        return sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
+
+
+def encoding_of(head: bytes) -> str:
+    """The encoding that a text's first bytes mark; UTF-8 if they mark none."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if len(head) > 1 and (head[0] == 0) != (head[1] == 0):
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def decode(raw: bytes) -> str:
+    try:
+        return raw.decode(encoding_of(raw[:4]))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ResponseError(
+            f"line {line} is not {error.encoding.upper()} text. Save the file as UTF-8."
+        ) from None
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    mapping = dict(pairs)
+    if len(mapping) < len(pairs):
+        keys = [key for key, _ in pairs]
+        twice = next(key for key in keys if keys.count(key) > 1)
+        raise ResponseError(f"the key {twice!r} appears twice in one object. Keep one of them.")
+    return mapping
+
+
+def parse_json(raw: bytes) -> Any:
+    try:
+        return json.loads(decode(raw), object_pairs_hook=_without_duplicates)
+    except json.JSONDecodeError as error:
+        raise ResponseError(
+            f"not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}. "
+            "Mend it there, or copy the file again if it was cut short."
+        ) from None
+    except RecursionError:
+        raise ResponseError("the JSON is nested too deeply to be read.") from None
+
+
+def read_json(path: PathLike) -> Any:
+    raw = read_bytes(path)
+    with located(label(path)):
+        return parse_json(raw)
+
+
+def sha256(path: Path) -> str:
+    with reading(path), path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch path that takes the place of `path` only once the block has succeeded."""
+    target = Path(path)
+    scratch = None
+    try:
+        if target.exists() and not target.is_file():
+            # A pipe or a device must be written to, not replaced.
+            yield target
+            return
+        target = target.resolve()
+        scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.{target.name}")
+        yield scratch
+        scratch.replace(target)
+    except OSError as error:
+        raise ResponseError(f"cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        if scratch is not None and scratch.exists():
+            scratch.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")

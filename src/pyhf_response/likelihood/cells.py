@@ -1,0 +1,178 @@
+"""From parameters to cells: HistFactory's modifiers with analytic derivatives.
+
+    cell = (nominal + histosys shifts + functions) * product of factors
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.likelihood.functions import CellFunction
+from pyhf_response.likelihood.interpolation import BREAKS, NormInterpolation, ShapeInterpolation
+
+# Stands in for a factor of exactly zero, so that cell * f'/f stays the true derivative.
+_ALMOST_ZERO = 1e-60
+
+
+@dataclass
+class Modifiers:
+    """What acts on which cells. Each entry starts with (parameter, cells)."""
+
+    scales: list[tuple[int, Array]] = field(default_factory=list)
+    norms: list[tuple[int, Array, float, float]] = field(default_factory=list)
+    shapes: list[tuple[int, Array, Array, Array]] = field(default_factory=list)
+    norm_code: str = "code4"
+    shape_interpolation: ShapeInterpolation = field(
+        default_factory=lambda: ShapeInterpolation("code4p")
+    )
+
+
+class Expansion(NamedTuple):
+    """Cells around a point.
+
+    `curvature` maps weights (batch, cell) to the weighted sum of the cells' second derivatives,
+    (batch, par, par). It is None where the cells are linear.
+    """
+
+    values: Array  # (batch, cell)
+    jacobian: Array  # (batch or 1, cell, par)
+    curvature: Callable[[Array], Array] | None
+
+
+class Cells:
+    def __init__(
+        self,
+        nominal: Array,
+        n_parameters: int,
+        modifiers: Modifiers,
+        functions: Sequence[CellFunction] = (),
+    ) -> None:
+        self.nominal = nominal
+        self.n_parameters = n_parameters
+        self.functions = tuple(functions)
+        self._index_factors(modifiers)
+        self._index_shapes(modifiers)
+        self.breaks: dict[int, set[float]] = {}
+        for parameters, code in (
+            (self._norm_parameters, modifiers.norm_code),
+            (self._shape_parameters, self._shape.code),
+        ):
+            for parameter in parameters if BREAKS[code] else ():
+                self.breaks.setdefault(int(parameter), set()).update(BREAKS[code])
+        self._constant_jacobian = None
+        if not (modifiers.norms or modifiers.shapes or functions) and self._factors.shape[1] == 1:
+            self._constant_jacobian = (nominal[:, None] * (self._slots > 0))[None]
+
+    def _index_factors(self, modifiers: Modifiers) -> None:
+        """Number the factors: 0 is the constant 1, then each parameter itself, then the norms."""
+        self._slots = np.zeros((len(self.nominal), self.n_parameters), dtype=np.intp)
+        for parameter, cells in modifiers.scales:
+            self._slots[cells, parameter] = 1 + parameter
+        for number, (parameter, cells, _, _) in enumerate(modifiers.norms):
+            self._slots[cells, parameter] = 1 + self.n_parameters + number
+        most = max(1, np.count_nonzero(self._slots, axis=1).max())
+        self._factors = np.sort(self._slots, axis=1)[:, -most:].copy()
+        self._norm_parameters = np.array([norm[0] for norm in modifiers.norms], dtype=np.intp)
+        down, up = np.array([norm[2:] for norm in modifiers.norms]).reshape(-1, 2).T
+        self._norm = NormInterpolation(modifiers.norm_code, down, up)
+
+    def _index_shapes(self, modifiers: Modifiers) -> None:
+        self._shape = modifiers.shape_interpolation
+        self._shape_parameters = np.unique([shape[0] for shape in modifiers.shapes]).astype(np.intp)
+        self._odd, self._even = np.zeros((2, len(self.nominal), len(self._shape_parameters)))
+        for parameter, cells, down, up in modifiers.shapes:
+            column = np.searchsorted(self._shape_parameters, parameter)
+            self._odd[cells, column] = (up - down) / 2
+            self._even[cells, column] = (up + down) / 2 - self.nominal[cells]
+
+    def can_be_filled(self) -> Array:
+        """Which cells are not zero at every parameter point."""
+        filled: Array = (self.nominal != 0) | self._odd.any(axis=1) | self._even.any(axis=1)
+        for function in self.functions:
+            filled[function.cells] = True
+        return filled
+
+    def values(self, x: Array) -> Array:
+        """(batch, cell)"""
+        factors = [np.ones((len(x), 1)), x]
+        if self._norm_parameters.size:
+            factors.append(self._norm(x[:, self._norm_parameters])[0])
+        values: Array = self._base(x) * self._product(np.concatenate(factors, axis=1))
+        return values
+
+    def _product(self, factors: Array) -> Array:
+        product: Array = factors[:, self._factors.T].prod(axis=1)
+        return product
+
+    def _base(self, x: Array) -> Array:
+        base = np.tile(self.nominal, (len(x), 1))
+        if self._shape_parameters.size:
+            alpha = x[:, self._shape_parameters]
+            base += self._shape.odd(alpha) @ self._odd.T
+            base += self._shape.even(alpha)[0] @ self._even.T
+        for function in self.functions:
+            base[:, function.cells] += function.values(x)
+        return base
+
+    def expand(self, x: Array) -> Expansion:
+        if self._constant_jacobian is not None:
+            return Expansion(self.values(x), self._constant_jacobian, None)
+        ones = np.ones((len(x), 1))
+        nonzero = np.where(np.abs(x) < _ALMOST_ZERO, _ALMOST_ZERO, x)
+        norm = slope = bend = ones[:, :0]
+        if self._norm_parameters.size:
+            norm, slope, bend = self._norm(x[:, self._norm_parameters])
+        base = self._base(x)
+        scale = self._product(np.concatenate([ones, nonzero, norm], axis=1))
+        scaled = base * scale
+        values = base * self._product(np.concatenate([ones, x, norm], axis=1))
+        log_slope = np.concatenate([0 * ones, 1 / nonzero, slope], axis=1)[:, self._slots]
+        base_slope, base_curvature = self._expand_base(x)
+        jacobian = scaled[:, :, None] * log_slope
+        if base_slope is not None:
+            jacobian += scale[:, :, None] * base_slope
+
+        def curvature(weights: Array) -> Array:
+            on_cells = weights * scaled
+            total: Array = (on_cells[:, :, None] * log_slope).transpose(0, 2, 1) @ log_slope
+            # A parameter enters a cell through one factor only: the diagonal is f''/f.
+            diagonal = np.arange(self.n_parameters)
+            total[:, diagonal, diagonal] = 0.0
+            if self._norm_parameters.size:
+                bends = np.concatenate([0 * ones, 0 * x, bend], axis=1)[:, self._slots]
+                total[:, diagonal, diagonal] = (on_cells[:, None, :] @ bends)[:, 0]
+            if base_slope is not None:
+                on_base = weights * scale
+                cross = (on_base[:, :, None] * base_slope).transpose(0, 2, 1) @ log_slope
+                total += cross + cross.transpose(0, 2, 1) + base_curvature(on_base)
+            return total
+
+        return Expansion(values, jacobian, curvature)
+
+    def _expand_base(self, x: Array) -> tuple[Array | None, Callable[[Array], Array]]:
+        shapes = self._shape_parameters
+        slope = None
+        if shapes.size or self.functions:
+            slope = np.zeros((len(x), len(self.nominal), self.n_parameters))
+            _, even_slope, even_bend = self._shape.even(x[:, shapes])
+            slope[:, :, shapes] = self._odd + self._even * even_slope[:, None, :]
+            seconds = []
+            for function in self.functions:
+                first, second = function.derivatives(x)
+                slope[:, function.cells[:, None], function.parameters] += first
+                seconds.append(second)
+
+        def curvature(weights: Array) -> Array:
+            total = np.zeros((len(x), self.n_parameters, self.n_parameters))
+            total[:, shapes, shapes] = (weights @ self._even) * even_bend
+            for function, second in zip(self.functions, seconds, strict=True):
+                own = function.parameters
+                total[:, own[:, None], own] += np.einsum(
+                    "bc,bcpq->bpq", weights[:, function.cells], second
+                )
+            return total
+
+        return slope, curvature

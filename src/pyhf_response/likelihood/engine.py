@@ -1,0 +1,204 @@
+"""The whole likelihood, assembled from cells, foldings and constraints."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.likelihood.cells import Cells
+from pyhf_response.likelihood.common import CommonRates
+from pyhf_response.likelihood.constraints import Constraints
+from pyhf_response.likelihood.folding import Folding, ToyIndex
+from pyhf_response.likelihood.group import ToyGroup, form_groups
+from pyhf_response.likelihood.poisson import poisson_term, saturated
+
+# For some groups (by position), the one toy that each row of the batch is held to.
+Pins = Mapping[int, Array]
+
+
+class ToyPulls(NamedTuple):
+    """How the toys of one group see a point."""
+
+    log_shares: Array  # (batch, toy)
+    pulls: Array  # (batch, toy, par): each toy's gradient less the mean
+    spread: Array  # (batch, par, par): their covariance, which the mixture takes off the Hessian
+
+
+class Evaluation(NamedTuple):
+    value: Array  # (batch,)
+    gradient: Array  # (batch, par)
+    hessian: Array  # (batch, par, par)
+    toys: list[ToyPulls]
+
+
+class Likelihood:
+    """-log L for a batch of parameter points `x` (batch, par) and data sets (batch, datum).
+
+    Values are measured from the saturated model; add `saturated(data)` for -log L itself.
+    A point at which the data are impossible has the value infinity.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        constraints: Constraints,
+        n_bins: int,
+        cell_bins: Array,
+        foldings: Sequence[Folding] = (),
+        toy_sets: Sequence[ToyIndex] = (),
+    ) -> None:
+        self.cells, self.constraints = cells, constraints
+        self.n_bins, self.cell_bins = n_bins, cell_bins
+        self.n_parameters = cells.n_parameters
+        self.foldings = tuple(foldings)
+        self.toy_sets = {toys.name: toys for toys in toy_sets}
+        discrete = [one for one in foldings if self.toy_sets[one.toy_set].is_discrete]
+        smooth = [one for one in foldings if not self.toy_sets[one.toy_set].is_discrete]
+        self.common = CommonRates(n_bins, cell_bins, smooth, self.toy_sets)
+        self.groups = form_groups(discrete, self.toy_sets, self.common.reaches)
+        plain = np.ones(n_bins, dtype=bool)
+        for group in self.groups:
+            plain[group.bins] = False
+        self.plain_bins = np.flatnonzero(plain)
+
+    def saturated(self, data: Array) -> Array:
+        counts, auxdata = data[..., : self.n_bins], data[..., self.n_bins :]
+        total: Array = saturated(counts) + self.constraints.saturated(auxdata)
+        return total
+
+    def can_be_filled(self) -> Array:
+        """The reco bins whose rate is not zero for every toy and parameter point."""
+        cells = self.cells.can_be_filled()
+        filled: Array = self.common.matrix[:, cells].any(axis=1)
+        for group in self.groups:
+            filled[group.bins] |= (group.matrices.any(axis=0) & cells[group.cells]).any(axis=1)
+        return filled
+
+    @staticmethod
+    def _inputs(group: ToyGroup, cells: Array, common: Array) -> Array:
+        """A group's share of the cells and common rates, or of their Jacobians."""
+        own = cells[:, group.cells]
+        if not group.has_common:
+            return own
+        own = np.broadcast_to(own, (len(common), *own.shape[1:]))
+        return np.concatenate([own, common[:, group.bins]], axis=1)
+
+    def _cells_and_common(self, x: Array) -> tuple[Array, Array]:
+        cells = self.cells.values(x)
+        return cells, self.common.rates(x, cells)
+
+    def _pin(self, rates: Array, cells: Array, pins: Pins) -> Array:
+        """Add the pinned toys to `rates`; return the bins that then have a single rate."""
+        for number, toys in pins.items():
+            group = self.groups[number]
+            rates[:, group.bins] += (group.matrices[toys] @ cells[:, group.cells, None])[:, :, 0]
+        return np.concatenate([self.plain_bins, *(self.groups[number].bins for number in pins)])
+
+    def value(self, x: Array, data: Array, pins: Pins | None = None) -> Array:
+        pins = pins or {}
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            cells, rates = self._cells_and_common(x)
+            bins = self._pin(rates, cells, pins)
+            value = poisson_term(rates[:, bins], data[:, bins])[0]
+            for number, group in enumerate(self.groups):
+                if number not in pins:
+                    value += group.value(self._inputs(group, cells, rates), data[:, group.bins])
+            if len(self.constraints):
+                value += self.constraints.term(x, data[:, self.n_bins :])[0]
+        return np.where(np.isnan(value), np.inf, value)
+
+    def evaluate(
+        self, x: Array, data: Array, pins: Pins | None = None, *, second: bool = True
+    ) -> Evaluation:
+        """The value and its derivatives; without `second`, the Hessian is empty."""
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            result = self._evaluate(x, data, pins or {}, second)
+        result.value[np.isnan(result.value)] = np.inf
+        return result
+
+    def _evaluate(self, x: Array, data: Array, pins: Pins, second: bool) -> Evaluation:
+        batch, size = x.shape
+        cells = self.cells.expand(x)
+        rates = self.common.rates(x, cells.values)
+        jacobian = self.common.jacobian(x, cells)
+        value, gradient = np.zeros(batch), np.zeros((batch, size))
+        hessian = np.zeros((batch if second else 0, size, size))
+        by_rate, by_cell = np.zeros_like(rates), np.zeros_like(cells.values)
+        toys = []
+
+        bins = self._pin(rates, cells.values, pins)
+        if bins.size:
+            value, by_rate[:, bins], bend = poisson_term(rates[:, bins], data[:, bins])
+            own = [jacobian[:, self.plain_bins]] if self.plain_bins.size else []
+            for number, chosen in pins.items():
+                group = self.groups[number]
+                matrices = group.matrices[chosen]
+                own.append(jacobian[:, group.bins] + matrices @ cells.jacobian[:, group.cells])
+                by_cell[:, group.cells] += (by_rate[:, None, group.bins] @ matrices)[:, 0]
+            slopes = np.concatenate([np.broadcast_to(j, (batch, *j.shape[1:])) for j in own], 1)
+            gradient += (by_rate[:, None, bins] @ slopes)[:, 0]
+            if second:
+                hessian += (bend[:, :, None] * slopes).transpose(0, 2, 1) @ slopes
+
+        for number, group in enumerate(self.groups):
+            if number in pins:
+                continue
+            inputs = self._inputs(group, cells.values, rates)
+            term = group.term(inputs, data[:, group.bins], second=second)
+            slopes = self._inputs(group, cells.jacobian, jacobian)
+            mean = term.weights[:, None, :] @ term.toy_slopes
+            value += term.value
+            gradient += (mean @ slopes)[:, 0]
+            by_cell[:, group.cells] += mean[:, 0, : len(group.cells)]
+            if group.has_common:
+                by_rate[:, group.bins] = mean[:, 0, len(group.cells) :]
+            if second:
+                pulls = (term.toy_slopes - mean) @ slopes
+                spread = (term.weights[:, :, None] * pulls).transpose(0, 2, 1) @ pulls
+                hessian += slopes.transpose(0, 2, 1) @ term.curvature @ slopes - spread
+                toys.append(ToyPulls(term.log_shares, pulls, spread))
+
+        if second and cells.curvature is not None:
+            hessian += cells.curvature(by_cell + self.common.pull_back(x, by_rate))
+        if len(self.constraints):
+            extra, slope, bend = self.constraints.term(x, data[:, self.n_bins :])
+            constrained = self.constraints.parameters
+            value += extra
+            gradient[:, constrained] += slope
+            if second:
+                hessian[:, constrained, constrained] += bend
+        return Evaluation(value, gradient, hessian, toys)
+
+    def posteriors(self, x: Array, data: Array) -> dict[str, Array]:
+        """The posterior weights (batch, toy) of each toy set that the likelihood runs over."""
+        cells, rates = self._cells_and_common(x)
+        posteriors = {}
+        for group in self.groups:
+            posteriors |= group.posteriors(self._inputs(group, cells, rates), data[:, group.bins])
+        return posteriors
+
+    def mean_rates(self, x: Array) -> Array:
+        """The weighted mean over toys, (batch, reco)."""
+        cells, rates = self._cells_and_common(x)
+        for group in self.groups:
+            mean = np.tensordot(group.prior, group.matrices, 1)
+            rates[:, group.bins] += cells[:, group.cells] @ mean.T
+        return rates
+
+    def expected_data(self, point: Array) -> Array:
+        """The Asimov data at one parameter point."""
+        counts = np.maximum(self.mean_rates(point[None])[0], 0.0)
+        return np.concatenate([counts, self.constraints.expected(point)])
+
+    def draw(self, point: Array, rng: np.random.Generator, size: int) -> Array:
+        """Pseudo-experiments at one point: a toy by weight, then counts, then auxiliary data."""
+        cells, common = self._cells_and_common(point[None])
+        rates = np.repeat(common, size, axis=0)
+        for group in self.groups:
+            by_toy = group.rates(self._inputs(group, cells, common))[:, :, 0]
+            # A toy with a negative rate has no likelihood, so it cannot have made the data.
+            weights = group.prior * (by_toy >= 0).all(axis=1)
+            rates[:, group.bins] = by_toy[rng.choice(group.size, size, p=weights / weights.sum())]
+        counts = rng.poisson(np.maximum(rates, 0.0))
+        return np.concatenate([counts, self.constraints.draw(point, rng, size)], axis=1)

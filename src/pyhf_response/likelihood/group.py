@@ -1,0 +1,228 @@
+"""Toy sets that share channels, and the Poisson term summed or maximised over their toys."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from pyhf_response.base import limits
+from pyhf_response.base.arrays import Array, chunks
+from pyhf_response.base.errors import ResponseError, listing
+from pyhf_response.likelihood.folding import Folding, ToyIndex
+from pyhf_response.likelihood.poisson import SMALLEST_RATE, impossible
+
+_CACHE_VALUES = 2**16
+_MOST_PAIR_PRODUCTS = 2**22
+_NEGLIGIBLE_WEIGHT = 1e-14
+
+
+class GroupTerm(NamedTuple):
+    """-log L above its saturated value, with derivatives by the group's inputs."""
+
+    value: Array  # (batch,)
+    log_shares: Array  # (batch, toy): each toy's term over the whole
+    weights: Array  # (batch, toy): what the derivatives are averaged with
+    toy_slopes: Array  # (batch, toy, input)
+    curvature: Array  # (batch, input, input): the mean of the toys' own second derivatives
+
+
+class ToyGroup:
+    """All combinations of the toys of sets that are linked by shared channels.
+
+    Profiled sets come first in the combined index: the term is the maximum over them of the
+    weighted sum over the others. The rates are linear in the group's `inputs`: its cells,
+    followed by the common rates of its bins if there are any.
+    """
+
+    def __init__(
+        self, toy_sets: Sequence[ToyIndex], foldings: Sequence[Folding], common_bins: Array
+    ) -> None:
+        self.toy_sets = sorted(toy_sets, key=lambda toys: toys.treatment != "profile")
+        self.shape = tuple(len(toys.used) for toys in self.toy_sets)
+        self.size = math.prod(self.shape)
+        self.bins = np.unique(np.concatenate([np.r_[folding.bins] for folding in foldings]))
+        self.cells = np.unique(np.concatenate([np.r_[folding.cells] for folding in foldings]))
+        self.has_common = bool(common_bins[self.bins].any())
+        self._check_size()
+        self.matrices = self._combine(foldings)  # (toy, reco, cell)
+        weights = [toys.weights[toys.used] for toys in self.toy_sets]
+        summed = [
+            np.log(own) if toys.treatment == "marginal" else np.zeros(len(own))
+            for own, toys in zip(weights, self.toy_sets, strict=True)
+        ]
+        self.prior: Array = reduce(np.multiply.outer, weights).ravel()
+        self.log_weights: Array = reduce(np.add.outer, summed).ravel()
+        self.n_profiled = math.prod(
+            len(toys.used) for toys in self.toy_sets if toys.treatment == "profile"
+        )
+        self.efficiencies = self.matrices.sum(axis=1)  # (toy, cell)
+
+    def _check_size(self) -> None:
+        n_bytes = 8 * self.size * len(self.bins) * len(self.cells)
+        if len(self.shape) > 1 and (
+            self.size > limits.COMBINED_TOYS or n_bytes > limits.COMBINED_BYTES
+        ):
+            raise ResponseError(
+                f"the toy sets {listing(toys.name for toys in self.toy_sets)} share a channel, "
+                f"so the likelihood runs over all {self.size:,} combinations "
+                f"({n_bytes / 2**30:.1f} GiB); the limits are {limits.COMBINED_TOYS:,} and "
+                f"{limits.COMBINED_BYTES // 2**30} GiB. Give sets of equal size one name, so "
+                "that they share an index, or use fewer toys."
+            )
+
+    def _combine(self, foldings: Sequence[Folding]) -> Array:
+        matrices = np.zeros((*self.shape, len(self.bins), len(self.cells)))
+        for axis, toys in enumerate(self.toy_sets):
+            view = np.moveaxis(matrices, axis, -3)
+            for folding in foldings:
+                if folding.toy_set == toys.name:
+                    row = np.searchsorted(self.bins, folding.bins.start)
+                    column = np.searchsorted(self.cells, folding.cells.start)
+                    _, rows, columns = folding.matrices.shape
+                    for part in chunks(len(toys.used), rows * columns, 2**20):
+                        block = folding.matrices[toys.used[part]]
+                        view[..., part, row : row + rows, column : column + columns] = block
+        return matrices.reshape(self.size, len(self.bins), len(self.cells))
+
+    def rates(self, inputs: Array) -> Array:
+        """(toy, reco, batch): with the batch last, every step below is one long loop or GEMM."""
+        n_cells = len(self.cells)
+        rates: Array = self.matrices.reshape(-1, n_cells) @ inputs[:, :n_cells].T
+        rates = rates.reshape(self.size, len(self.bins), len(inputs))
+        if self.has_common:
+            rates += inputs[:, n_cells:].T
+        return rates
+
+    def _toy_terms(self, inputs: Array, counts: Array) -> tuple[Array, Array]:
+        """Each toy's weighted log L (toy, batch), and max(counts, 1) / rates."""
+        rates = self.rates(inputs)
+        counts = np.ascontiguousarray(counts.T)
+        n_cells = len(self.cells)
+        surplus = self.efficiencies @ inputs[:, :n_cells].T
+        surplus += inputs[:, n_cells:].sum(axis=1) - counts.sum(axis=0)
+        dead = None
+        if not (rates.min() >= SMALLEST_RATE and np.isfinite(surplus).all()):
+            dead = impossible(rates, counts).any(axis=1)
+            rates[~((rates >= SMALLEST_RATE) & (rates < np.inf))] = 1.0
+        ratios = np.divide(np.where(counts > 0, counts, 1.0), rates, out=rates)
+        terms = self.log_weights[:, None] - surplus
+        terms -= np.einsum("tib,ib->tb", np.log(ratios), counts)
+        if dead is not None:
+            terms[dead] = -np.inf
+        return terms, ratios
+
+    def _reduce(self, terms: Array) -> tuple[Array, Array]:
+        """log L (batch,) and the weights (toy, batch) of the toys in its derivatives."""
+        peak = terms.max(axis=0)
+        possible = np.isfinite(peak)
+        weights = np.exp(terms - np.where(possible, peak, 0.0))
+        if self.n_profiled > 1:
+            by_profiled = weights.reshape(self.n_profiled, -1, len(peak))
+            best = by_profiled.sum(axis=1).argmax(axis=0)
+            by_profiled *= (np.arange(self.n_profiled)[:, None] == best)[:, None, :]
+        total = np.where(possible, weights.sum(axis=0), 1.0)
+        weights /= total
+        return peak + np.log(total), weights
+
+    def _parts(self, batch: int) -> list[slice]:
+        return list(chunks(batch, self.size * len(self.bins), _CACHE_VALUES))
+
+    def value(self, inputs: Array, counts: Array) -> Array:
+        value = np.empty(len(inputs))
+        for part in self._parts(len(inputs)):
+            value[part] = -self._reduce(self._toy_terms(inputs[part], counts[part])[0])[0]
+        return value
+
+    def term(self, inputs: Array, counts: Array, *, second: bool) -> GroupTerm:
+        batch, n_inputs = inputs.shape
+        n_cells = len(self.cells)
+        value = np.empty(batch)
+        log_shares, weights = np.empty((2, batch, self.size))
+        slopes = np.empty((batch, self.size, n_inputs))
+        curvature = np.zeros((batch if second else 0, n_inputs, n_inputs))
+        for part in self._parts(batch):
+            own = counts[part].T
+            terms, ratios = self._toy_terms(inputs[part], counts[part])
+            log_total, posterior = self._reduce(terms)
+            value[part], weights[part] = -log_total, posterior.T
+            log_shares[part] = (terms - np.where(np.isfinite(log_total), log_total, 0.0)).T
+            if not own.all():
+                ratios *= own > 0
+            by_cell = self.efficiencies[:, :, None] - self.matrices.transpose(0, 2, 1) @ ratios
+            slopes[part, :, :n_cells] = by_cell.transpose(2, 0, 1)
+            if self.has_common:
+                slopes[part, :, n_cells:] = 1 - ratios.transpose(2, 0, 1)
+            if second:
+                bends = np.square(ratios, out=ratios)
+                bends *= 1 / np.where(own > 0, own, 1.0)
+                bends *= posterior[:, None, :]
+                self._fill_curvature(curvature[part], bends, posterior)
+        return GroupTerm(value, log_shares, weights, slopes, curvature)
+
+    @cached_property
+    def _pair_products(self) -> Array | None:
+        """(toy * reco, cell * cell), if small: the curvature of a batch is then one GEMM."""
+        if self.matrices.size * len(self.cells) > _MOST_PAIR_PRODUCTS or len(self.cells) > 16:
+            return None
+        flat = self.matrices.reshape(-1, len(self.cells))
+        products: Array = (flat[:, :, None] * flat[:, None, :]).reshape(len(flat), -1)
+        return products
+
+    def _fill_curvature(self, out: Array, bends: Array, posterior: Array) -> None:
+        n_cells = len(self.cells)
+        if self._pair_products is not None:
+            flat = bends.reshape(-1, len(out)).T @ self._pair_products
+            out[:, :n_cells, :n_cells] = flat.reshape(-1, n_cells, n_cells)
+        else:
+            for row in range(len(out)):
+                toys = np.flatnonzero(posterior[:, row] > _NEGLIGIBLE_WEIGHT)
+                for part in chunks(len(toys), self.matrices[0].size, 2**20):
+                    roots = np.sqrt(bends[toys[part], :, row, None])
+                    scaled = (self.matrices[toys[part]] * roots).reshape(-1, n_cells)
+                    out[row, :n_cells, :n_cells] += scaled.T @ scaled
+        if self.has_common:
+            cross = bends.transpose(1, 2, 0) @ self.matrices.transpose(1, 0, 2)
+            out[:, n_cells:, :n_cells] = cross.transpose(1, 0, 2)
+            out[:, :n_cells, n_cells:] = cross.transpose(1, 2, 0)
+            diagonal = np.arange(n_cells, out.shape[1])
+            out[:, diagonal, diagonal] = bends.sum(axis=0).T
+
+    def posteriors(self, inputs: Array, counts: Array) -> dict[str, Array]:
+        """Each set's posterior weights (batch, toy), whatever its treatment."""
+        joint = np.empty((len(inputs), self.size))
+        for part in self._parts(len(inputs)):
+            terms = self._toy_terms(inputs[part], counts[part])[0].T
+            terms += np.log(self.prior) - self.log_weights
+            peak = terms.max(axis=1, keepdims=True)
+            joint[part] = np.exp(terms - np.where(np.isfinite(peak), peak, 0.0))
+        joint /= np.maximum(joint.sum(axis=1, keepdims=True), 1.0)
+        joint = joint.reshape(-1, *self.shape)
+        posteriors = {}
+        for axis, toys in enumerate(self.toy_sets, start=1):
+            others = tuple(other for other in range(1, joint.ndim) if other != axis)
+            posteriors[toys.name] = np.zeros((len(inputs), len(toys.weights)))
+            posteriors[toys.name][:, toys.used] = joint.sum(axis=others)
+        return posteriors
+
+
+def form_groups(
+    foldings: Sequence[Folding], toy_sets: Mapping[str, ToyIndex], common_bins: Array
+) -> list[ToyGroup]:
+    """Split the toy sets into groups between which the likelihood factorises."""
+    by_channel: dict[int, set[str]] = {}
+    for folding in foldings:
+        by_channel.setdefault(folding.bins.start, set()).add(folding.toy_set)
+    linked: list[set[str]] = []
+    for names in by_channel.values():
+        merged = names.union(*(other for other in linked if other & names))
+        linked = [other for other in linked if not other & names] + [merged]
+    return [
+        ToyGroup(
+            [toy_sets[name] for name in sorted(names)],
+            [folding for folding in foldings if folding.toy_set in names],
+            common_bins,
+        )
+        for names in sorted(linked, key=sorted)
+    ]

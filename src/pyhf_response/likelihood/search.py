@@ -1,0 +1,141 @@
+"""The global fit: the data and every pseudo-experiment go through `fit_globally`.
+
+`profile` has a local minimum for nearly every toy, so every toy is fitted on its own. `marginal`
+is fitted locally and screened; where the screen is in doubt, every toy is fitted on its own, and
+the sum is then minimised from the most promising of those points.
+"""
+
+import math
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array, chunks
+from pyhf_response.likelihood.engine import Likelihood, ToyPulls
+from pyhf_response.likelihood.local import Fits, LastEvaluation, concatenate, fit_locally
+from pyhf_response.likelihood.newton import Minimum
+from pyhf_response.likelihood.screen import screen
+
+MOST_COMBINATIONS = 40_000
+_MOST_CANDIDATES = 2048
+_MOST_RESTARTS = 32
+_RESTART_WINDOW = 1.5
+
+
+def _blocks(likelihood: Likelihood) -> list[list[int]]:
+    """Groups whose toys are searched in all combinations: all of them, if that is affordable."""
+    blocks: list[list[int]] = []
+    size = 0
+    for number, group in enumerate(likelihood.groups):
+        if blocks and size * group.size <= MOST_COMBINATIONS:
+            blocks[-1].append(number)
+            size *= group.size
+        else:
+            blocks.append([number])
+            size = group.size
+    return blocks
+
+
+def is_exhaustive(likelihood: Likelihood) -> bool:
+    """Whether the search covers every combination of toys."""
+    return len(_blocks(likelihood)) <= 1
+
+
+def _suits_screen(likelihood: Likelihood) -> bool:
+    """The screen lends every toy the mean curvature, which needs toys of like efficiency."""
+    for group in likelihood.groups:
+        least, most = group.efficiencies.min(axis=0), group.efficiencies.max(axis=0)
+        if group.n_profiled > 1 or (most > 3 * least).any():
+            return False
+    return is_exhaustive(likelihood)
+
+
+def _pairs(first: ToyPulls, second: ToyPulls) -> ToyPulls:
+    batch, _, size = first.pulls.shape
+    return ToyPulls(
+        (first.log_shares[:, :, None] + second.log_shares[:, None]).reshape(batch, -1),
+        (first.pulls[:, :, None] + second.pulls[:, None]).reshape(batch, -1, size),
+        first.spread + second.spread,
+    )
+
+
+def _doubtful_rows(fits: Fits, best: Minimum, last: LastEvaluation) -> Array:
+    """Screen the local minima, refit from any rival peak, and return the rows still in doubt."""
+    stale = np.flatnonzero(~(np.abs(last.value - np.minimum(best.value, 1e300)) < 1e-3))
+    if stale.size:
+        last.record(best.x[stale], stale, fits.evaluate(best.x[stale], stale))
+    with np.errstate(over="ignore", invalid="ignore"):
+        verdict = screen(last.x, last.hessian, reduce(_pairs, last.toys), fits.lower, fits.upper)
+    doubtful, rows = verdict.doubtful | ~best.converged, verdict.rival_rows
+    if rows.size:
+        other = fit_locally(fits[rows], verdict.rival_starts)
+        # A second minimum means there may be a third.
+        doubtful[rows] |= ~(np.abs(other.value - best.value[rows]) < 1e-4)
+        best.adopt(rows, other, margin=fits.tolerance)
+    return np.flatnonzero(doubtful)
+
+
+def _from_every_toy(fits: Fits, best: Minimum, rows: Array, block: list[int]) -> Array:
+    """Improve `best` from the minima of single toys; return the rows that got better."""
+    groups = [fits.likelihood.groups[number] for number in block]
+    shape = [group.size for group in groups]
+    size = math.prod(shape)
+    log_weights = reduce(np.add.outer, [group.log_weights for group in groups]).ravel()
+    log_summed = math.log(size / math.prod(group.n_profiled for group in groups))
+
+    each = np.repeat(rows, size)
+    toys = np.unravel_index(np.tile(np.arange(size), len(rows)), shape)
+    pinned = replace(fits[each], pins=dict(zip(block, toys, strict=True)))
+    single = fit_locally(pinned, best.x[each])
+    depths = single.value.reshape(len(rows), size) - log_weights
+    points = single.x.reshape(len(rows), size, -1)
+
+    # A sum of n toys can only win where one of them is within log(n) of the best value known.
+    known = np.minimum(best.value[rows], depths.min(axis=1))
+    order = np.argsort(depths, axis=1, kind="stable")[:, :_MOST_CANDIDATES]
+    ranked = np.take_along_axis(depths, order, axis=1)
+    row, rank = np.nonzero((ranked <= known[:, None] + log_summed) & np.isfinite(ranked))
+    if not row.size:
+        return row
+    values = np.full(order.shape, np.inf)
+    values[row, rank] = fits[rows[row]].value(points[row, order[row, rank]])
+
+    # The last Newton step is not evaluated, so a minimum on a wall may lie a hair outside it.
+    values[:, 0] = np.minimum(values[:, 0], ranked[:, 0])
+    lowest = np.argsort(values, axis=1, kind="stable")[:, :_MOST_RESTARTS]
+    values = np.take_along_axis(values, lowest, axis=1)
+    window = _RESTART_WINDOW if log_summed else 0.0
+    row, rank = np.nonzero((values <= values[:, :1] + window) & np.isfinite(values))
+    starts = points[row, order[row, lowest[row, rank]]]
+    return best.adopt(rows[row], fit_locally(fits[rows[row]], starts), margin=fits.tolerance)
+
+
+def _fit_part(fits: Fits, start: Array) -> Minimum:
+    likelihood = fits.likelihood
+    if not likelihood.groups or not (fits.lower < fits.upper).any():
+        return fit_locally(fits, start)
+    last = LastEvaluation(fits) if _suits_screen(likelihood) else None
+    best = fit_locally(fits, start, last)
+    rows = np.arange(len(fits)) if last is None else _doubtful_rows(fits, best, last)
+    blocks = _blocks(likelihood)
+    while rows.size:
+        improved = []
+        for block in blocks:
+            size = math.prod(likelihood.groups[number].size for number in block)
+            values = size * (fits.data.shape[1] + 4 * likelihood.n_parameters)
+            for part in chunks(len(rows), values, 2**20):
+                improved.append(_from_every_toy(fits, best, rows[part], block))
+        # Blocks are searched in turn, so a gain in one can open a gain in another.
+        rows = np.unique(np.concatenate(improved)) if len(blocks) > 1 else rows[:0]
+    return best
+
+
+def fit_globally(fits: Fits, start: Array) -> Minimum:
+    """The lowest minimum of each row, from `start` (batch, par)."""
+    combinations = math.prod(group.size for group in fits.likelihood.groups)
+    parts = fits.parts()
+    if len(fits.likelihood.groups) > 1 and is_exhaustive(fits.likelihood):
+        most = min(parts[0].stop, max(1, 2**21 // (combinations * start.shape[1])))
+        parts = list(chunks(len(fits), 1, most))
+    return concatenate([_fit_part(fits[part], start[part]) for part in parts])

@@ -1,0 +1,1 @@
+"""Toy sets and releases on disk."""

@@ -1,0 +1,31 @@
+"""Toy sets in single files: .npy, and ReMU's .npz."""
+
+from pathlib import Path
+
+from pyhf_response.base.errors import ResponseError, listing, located
+from pyhf_response.base.npy import is_npz, npz_names, read_npy, read_npz
+from pyhf_response.matrix.toys import ToySet
+
+_KEYS = ("matrices", "weights", "truth_entries", "sparse_indices", "is_sparse")
+
+
+def read_array_file(path: Path) -> ToySet:
+    if not is_npz(path):
+        matrices = read_npy(path)
+        with located(str(path)):
+            return ToySet.of(matrices)
+    arrays = read_npz(path, _KEYS)
+    with located(str(path)):
+        if "matrices" not in arrays:
+            raise ResponseError(
+                f"no array 'matrices' among {listing(npz_names(path))}. Save them under that name."
+            )
+        sparse = arrays["is_sparse"].any() if "is_sparse" in arrays else "sparse_indices" in arrays
+        if sparse and "sparse_indices" not in arrays:
+            raise ResponseError("marked as sparse, but has no 'sparse_indices'. Write it again.")
+        return ToySet.of(
+            arrays["matrices"],
+            weights=arrays.get("weights"),
+            truth_entries=arrays.get("truth_entries"),
+            columns=arrays["sparse_indices"] if sparse else None,
+        )

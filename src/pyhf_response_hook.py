@@ -1,0 +1,37 @@
+"""Run at interpreter start-up: call `pyhf_response.register()` if `pyhf.cli` is imported.
+
+pyhf has no plugin hook, so this is how its command line learns of the response modifier.
+Set PYHF_RESPONSE_NO_HOOK=1 to switch it off. Every Python process pays for this file, so it
+imports nothing that start-up has not already loaded.
+"""
+
+import os
+import sys
+
+
+class _Finder:
+    def find_spec(self, name: str, path: object = None, target: object = None) -> object:
+        if name != "pyhf.cli":
+            return None
+        from importlib.util import find_spec
+
+        sys.meta_path.remove(self)  # type: ignore[arg-type]
+        spec = find_spec(name)
+        if spec is None or spec.loader is None:
+            return spec
+        execute = spec.loader.exec_module
+
+        def execute_and_register(module: object) -> None:
+            execute(module)  # type: ignore[arg-type]
+            from pyhf_response import register
+
+            register()
+
+        spec.loader.exec_module = execute_and_register  # type: ignore[method-assign]
+        return spec
+
+
+def install() -> None:
+    switched_off = os.environ.get("PYHF_RESPONSE_NO_HOOK", "0") not in ("", "0")
+    if not switched_off and not any(isinstance(finder, _Finder) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Finder())  # type: ignore[arg-type]
