@@ -1,0 +1,10 @@
+"""Forward folding through toy response matrices, as a pyhf modifier.
+
+Importing this package patches nothing. The public names are listed in `__init__.pyi`, and each
+is loaded when it is first used.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

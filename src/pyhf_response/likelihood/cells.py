@@ -1,6 +1,6 @@
 """From parameters to cells: HistFactory's modifiers with analytic derivatives.
 
-    cell = (nominal + histosys shifts + functions) * product of factors
+cell = (nominal + histosys shifts + functions) * product of factors
 """
 
 from collections.abc import Callable, Sequence

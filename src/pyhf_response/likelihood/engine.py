@@ -1,6 +1,7 @@
 """The whole likelihood, assembled from cells, foldings and constraints."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,12 @@ class Likelihood:
             plain[group.bins] = False
         self.plain_bins = np.flatnonzero(plain)
 
+    def with_toys(self, toy_sets: Iterable[ToyIndex]) -> "Likelihood":
+        """The same model with other weights or treatments for its toy sets."""
+        return Likelihood(
+            self.cells, self.constraints, self.n_bins, self.cell_bins, self.foldings, list(toy_sets)
+        )
+
     def saturated(self, data: Array) -> Array:
         counts, auxdata = data[..., : self.n_bins], data[..., self.n_bins :]
         total: Array = saturated(counts) + self.constraints.saturated(auxdata)
@@ -120,8 +127,7 @@ class Likelihood:
     def _evaluate(self, x: Array, data: Array, pins: Pins, second: bool) -> Evaluation:
         batch, size = x.shape
         cells = self.cells.expand(x)
-        rates = self.common.rates(x, cells.values)
-        jacobian = self.common.jacobian(x, cells)
+        rates, jacobian, pull_back = self.common.expand(x, cells)
         value, gradient = np.zeros(batch), np.zeros((batch, size))
         hessian = np.zeros((batch if second else 0, size, size))
         by_rate, by_cell = np.zeros_like(rates), np.zeros_like(cells.values)
@@ -159,8 +165,11 @@ class Likelihood:
                 hessian += slopes.transpose(0, 2, 1) @ term.curvature @ slopes - spread
                 toys.append(ToyPulls(term.log_shares, pulls, spread))
 
-        if second and cells.curvature is not None:
-            hessian += cells.curvature(by_cell + self.common.pull_back(x, by_rate))
+        if second and (cells.curvature is not None or self.common.shifts):
+            through_common, own_curvature = pull_back(by_rate)
+            hessian += own_curvature
+            if cells.curvature is not None:
+                hessian += cells.curvature(by_cell + through_common)
         if len(self.constraints):
             extra, slope, bend = self.constraints.term(x, data[:, self.n_bins :])
             constrained = self.constraints.parameters
@@ -173,17 +182,23 @@ class Likelihood:
     def posteriors(self, x: Array, data: Array) -> dict[str, Array]:
         """The posterior weights (batch, toy) of each toy set that the likelihood runs over."""
         cells, rates = self._cells_and_common(x)
-        posteriors = {}
+        posteriors: dict[str, Array] = {}
         for group in self.groups:
             posteriors |= group.posteriors(self._inputs(group, cells, rates), data[:, group.bins])
         return posteriors
 
+    @cached_property
+    def mean_matrix(self) -> Array:
+        """From cells to reco bins through the mean of each toy set, (reco, cell)."""
+        matrix = self.common.matrix.copy()
+        for group in self.groups:
+            matrix[np.ix_(group.bins, group.cells)] = np.tensordot(group.prior, group.matrices, 1)
+        return np.asarray(matrix)
+
     def mean_rates(self, x: Array) -> Array:
         """The weighted mean over toys, (batch, reco)."""
-        cells, rates = self._cells_and_common(x)
-        for group in self.groups:
-            mean = np.tensordot(group.prior, group.matrices, 1)
-            rates[:, group.bins] += cells[:, group.cells] @ mean.T
+        cells, common = self._cells_and_common(x)
+        rates: Array = common + cells @ (self.mean_matrix - self.common.matrix).T
         return rates
 
     def expected_data(self, point: Array) -> Array:

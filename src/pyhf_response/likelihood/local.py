@@ -105,10 +105,16 @@ def _piece_around(fits: Fits, x: Array) -> Fits:
             inside = (fits.lower[:, parameter] < edge) & (edge < fits.upper[:, parameter])
             above = x[:, parameter] > edge
             np.maximum(
-                lower[:, parameter], edge + _OFF_BREAK, lower[:, parameter], where=inside & above
+                lower[:, parameter],
+                edge + _OFF_BREAK,
+                out=lower[:, parameter],
+                where=inside & above,
             )
             np.minimum(
-                upper[:, parameter], edge - _OFF_BREAK, upper[:, parameter], where=inside & ~above
+                upper[:, parameter],
+                edge - _OFF_BREAK,
+                out=upper[:, parameter],
+                where=inside & ~above,
             )
     return replace(fits, lower=lower, upper=upper)
 

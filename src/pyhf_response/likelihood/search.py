@@ -15,6 +15,7 @@ from pyhf_response.base.arrays import Array, chunks
 from pyhf_response.likelihood.engine import Likelihood, ToyPulls
 from pyhf_response.likelihood.local import Fits, LastEvaluation, concatenate, fit_locally
 from pyhf_response.likelihood.newton import Minimum
+from pyhf_response.likelihood.restarts import restarts
 from pyhf_response.likelihood.screen import screen
 
 MOST_COMBINATIONS = 40_000
@@ -76,20 +77,39 @@ def _doubtful_rows(fits: Fits, best: Minimum, last: LastEvaluation) -> Array:
     return np.flatnonzero(doubtful)
 
 
-def _from_every_toy(fits: Fits, best: Minimum, rows: Array, block: list[int]) -> Array:
-    """Improve `best` from the minima of single toys; return the rows that got better."""
+def _single_toys(fits: Fits, start: Array, block: list[int]) -> tuple[Array, Array, float]:
+    """Each toy's own weighted minimum (row, toy), its place, and the log of how many are summed."""
     groups = [fits.likelihood.groups[number] for number in block]
     shape = [group.size for group in groups]
     size = math.prod(shape)
     log_weights = reduce(np.add.outer, [group.log_weights for group in groups]).ravel()
     log_summed = math.log(size / math.prod(group.n_profiled for group in groups))
+    each = np.repeat(np.arange(len(fits)), size)
+    toys = np.unravel_index(np.tile(np.arange(size), len(fits)), shape)
+    single = fit_locally(replace(fits[each], pins=dict(zip(block, toys, strict=True))), start[each])
+    depths = single.value.reshape(len(fits), size) - log_weights
+    return depths, single.x.reshape(len(fits), size, -1), log_summed
 
-    each = np.repeat(rows, size)
-    toys = np.unravel_index(np.tile(np.arange(size), len(rows)), shape)
-    pinned = replace(fits[each], pins=dict(zip(block, toys, strict=True)))
-    single = fit_locally(pinned, best.x[each])
-    depths = single.value.reshape(len(rows), size) - log_weights
-    points = single.x.reshape(len(rows), size, -1)
+
+def other_optima(fits: Fits, best: Minimum, margin: float) -> Array:
+    """For one data set, points near which -log L may come within `margin` of the best."""
+    points = [best.x]
+    for block in _blocks(fits.likelihood):
+        depths, places, log_summed = _single_toys(fits, best.x, block)
+        order = np.argsort(depths[0])[:_MOST_CANDIDATES]
+        near = places[0, order[depths[0, order] <= best.value[0] + margin + log_summed]]
+        points.append(
+            near[fits[np.zeros(len(near), np.intp)].value(near) < best.value[0] + margin + 1]
+        )
+    for function in fits.likelihood.cells.functions:
+        for _, found in restarts(function, fits, best.x, _over_toys):
+            points.append(found.x[found.value < best.value[0] + margin + 1])
+    return np.concatenate(points)
+
+
+def _from_every_toy(fits: Fits, best: Minimum, rows: Array, block: list[int]) -> Array:
+    """Improve `best` from the minima of single toys; return the rows that got better."""
+    depths, points, log_summed = _single_toys(fits[rows], best.x[rows], block)
 
     # A sum of n toys can only win where one of them is within log(n) of the best value known.
     known = np.minimum(best.value[rows], depths.min(axis=1))
@@ -131,11 +151,19 @@ def _fit_part(fits: Fits, start: Array) -> Minimum:
     return best
 
 
-def fit_globally(fits: Fits, start: Array) -> Minimum:
-    """The lowest minimum of each row, from `start` (batch, par)."""
+def _over_toys(fits: Fits, start: Array) -> Minimum:
     combinations = math.prod(group.size for group in fits.likelihood.groups)
     parts = fits.parts()
     if len(fits.likelihood.groups) > 1 and is_exhaustive(fits.likelihood):
         most = min(parts[0].stop, max(1, 2**21 // (combinations * start.shape[1])))
         parts = list(chunks(len(fits), 1, most))
     return concatenate([_fit_part(fits[part], start[part]) for part in parts])
+
+
+def fit_globally(fits: Fits, start: Array) -> Minimum:
+    """The lowest minimum of each row, from `start` (batch, par)."""
+    best = _over_toys(fits, start)
+    for function in fits.likelihood.cells.functions:
+        for rows, found in restarts(function, fits, best.x, _over_toys):
+            best.adopt(rows, found, margin=fits.tolerance)
+    return best

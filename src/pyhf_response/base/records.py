@@ -1,0 +1,143 @@
+"""Frozen results, and their versioned JSON form."""
+
+import json
+import math
+import types
+import typing
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from pyhf_response.base.errors import ResponseError, located
+from pyhf_response.base.files import PathLike, label, read_json, write_text
+from pyhf_response.base.named import Named
+
+FORMAT_VERSION = 1
+_T = TypeVar("_T")
+
+
+def bulky() -> Any:
+    """A field that files hold and the terminal does not."""
+    return field(default=None, repr=False, metadata={"bulky": True})
+
+
+def written_as(key: str) -> Any:
+    return field(metadata={"key": key})
+
+
+def _frozen(value: Any) -> Any:
+    if type(value) is np.ndarray:
+        value = value.view()
+        value.flags.writeable = False
+    elif isinstance(value, Mapping):
+        value = {key: _frozen(own) for key, own in value.items()}
+    return value
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """What every result has: warnings, and a JSON form that `load_result` reads back."""
+
+    kind: ClassVar[str]
+    kinds: ClassVar[dict[str, type["Result"]]] = {}
+    warnings: tuple[str, ...]
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Result.kinds[cls.kind] = cls
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            object.__setattr__(self, name, _frozen(value))
+
+    def to_json(self, *, complete: bool = True) -> dict[str, Any]:
+        """Plain JSON: an unknown number is null, an infinite one "inf" or "-inf"."""
+        own: dict[str, Any] = _encode(self, complete)
+        own["warnings"] = own.pop("warnings")
+        return {"result": self.kind, "format_version": FORMAT_VERSION} | own
+
+    def save(self, path: PathLike) -> None:
+        write_text(path, as_text(self.to_json()) + "\n")
+
+
+def as_text(value: Any, indent: str = "") -> str:
+    """Indented JSON that keeps a list of numbers on one line."""
+    inner = indent + "    "
+    if isinstance(value, dict) and value:
+        lines = (f"{inner}{json.dumps(key)}: {as_text(own, inner)}" for key, own in value.items())
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and any(isinstance(own, str | list | dict) for own in value[:1]):
+        return "[\n" + ",\n".join(inner + as_text(own, inner) for own in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)
+
+
+def _encode(value: Any, complete: bool) -> Any:
+    if is_dataclass(value):
+        return {
+            one.metadata.get("key", one.name): _encode(getattr(value, one.name), complete)
+            for one in fields(value)
+            if complete or not one.metadata.get("bulky")
+        }
+    if isinstance(value, Named):
+        value = value.sets()
+    elif isinstance(value, np.ndarray | np.generic):
+        if np.isfinite(value).all():
+            return value.tolist()
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _encode(own, complete) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(own, complete) for own in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def _decode(value: Any, hint: Any) -> Any:
+    origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return None if value is None else _decode(value, arguments[0])
+    if hint is Named:
+        return Named.from_sets(value)
+    if hint is float:
+        return math.nan if value is None else float(value)
+    if hint in (int, bool, str):
+        if not isinstance(value, hint):
+            raise TypeError(f"{value!r} is not of type {hint.__name__}")
+        return value
+    if is_dataclass(hint):
+        return _decode_record(value, typing.cast(type, hint))
+    if origin is Mapping:
+        return {key: _decode(own, arguments[1]) for key, own in value.items()}
+    if origin is tuple:
+        return tuple(_decode(own, arguments[0]) for own in value)
+    array = np.array(value)
+    return array if array.dtype.kind in "bif" else np.array(value, dtype=float)
+
+
+def _decode_record(value: Mapping[str, Any], cls: type[_T]) -> _T:
+    hints, found = typing.get_type_hints(cls), {}
+    for one in fields(cls):  # type: ignore[arg-type]
+        key = one.metadata.get("key", one.name)
+        if key in value:
+            found[one.name] = _decode(value[key], hints[one.name])
+    return cls(**found)
+
+
+def read_result(path: PathLike) -> Result:
+    """A saved result, of any kind whose class has been imported."""
+    document = read_json(path)
+    with located(label(path)):
+        if not isinstance(document, dict) or str(document.get("result")) not in Result.kinds:
+            raise ResponseError("not a result of pyhf-response. Save one with --output-file.")
+        if document.get("format_version") != FORMAT_VERSION:
+            raise ResponseError(
+                f"the format version is {document.get('format_version')!r}, and this version of "
+                f"pyhf-response reads {FORMAT_VERSION}. Upgrade pyhf-response."
+            )
+        try:
+            return _decode_record(document, Result.kinds[document["result"]])
+        except (TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise ResponseError(f"the result is damaged ({error}). Compute it again.") from None

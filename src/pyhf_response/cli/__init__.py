@@ -1,0 +1,38 @@
+"""The `pyhf-response` command: each subcommand parses flags, calls one function and prints."""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from pyhf_response import __version__
+from pyhf_response.base.terminal import as_command
+
+_COMMANDS = {
+    "workspaces": ("validate", "inspect", "pack"),
+    "inference": ("fit", "cls"),
+}
+
+
+class _Commands(click.Group):
+    """Imports a subcommand only when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [name for names in _COMMANDS.values() for name in names]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        for module, names in _COMMANDS.items():
+            if cmd_name in names:
+                command: click.Command = getattr(import_module(f"{__name__}.{module}"), cmd_name)
+                return command
+        return None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with as_command():
+            return super().invoke(ctx)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="pyhf-response")
+def main() -> None:
+    """Fold truth-space models through toy response matrices, and test them against counts."""

@@ -1,0 +1,139 @@
+"""Flags that several commands share, and how results are printed."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pyhf_response.base.errors import ResponseError
+from pyhf_response.base.files import read_json
+from pyhf_response.base.parallel import cluster
+from pyhf_response.base.records import Result, as_text
+from pyhf_response.base.terminal import emit, warn
+from pyhf_response.likelihood.folding import TREATMENTS
+
+Command = Callable[..., Any]
+
+
+def combined(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda own, add: add(own), decorators[::-1], command)
+
+
+def _writable(context: click.Context, option: click.Parameter, path: str | None) -> str | None:
+    """Found out now, and not after an hour of fits."""
+    if path not in (None, "-"):
+        target = Path(str(path)).absolute()
+        if target.is_dir() or not (target.exists() or os.access(target.parent, os.W_OK)):
+            raise ResponseError(f"cannot write {path}. Name a file in a folder that exists.")
+    return path
+
+
+def assignments(pairs: Sequence[str], flag: str) -> dict[str, str]:
+    found = {}
+    for pair in pairs:
+        name, equals, value = pair.rpartition("=")
+        if not (name and equals) or name in found:
+            raise ResponseError(f"{flag} {pair}: give NAME=VALUE, and each name once.")
+        found[name] = value
+    return found
+
+
+def numbers(text: str, flag: str, separator: str = ",") -> list[float]:
+    try:
+        return [float(part) for part in text.split(separator)]
+    except ValueError:
+        raise ResponseError(f"{flag}: {text!r} is not a number, or a list of them.") from None
+
+
+def _fixed(context: click.Context, option: click.Parameter, pairs: Sequence[str]) -> dict[str, Any]:
+    values = {
+        name: numbers(text, f"--fix {name}") for name, text in assignments(pairs, "--fix").items()
+    }
+    return {name: own[0] if len(own) == 1 else own for name, own in values.items()}
+
+
+output_file = click.option(
+    "--output-file",
+    callback=_writable,
+    metavar="FILE",
+    help="Write the result here, with the long arrays that the terminal leaves out.",
+)
+fix = click.option(
+    "--fix", "fixed", multiple=True, callback=_fixed, metavar="NAME=VALUE", help="Hold a parameter."
+)
+seed = click.option("--seed", type=click.IntRange(0), help="Random seed; a fresh one by default.")
+bootstrap = click.option(
+    "--bootstrap",
+    type=click.IntRange(0),
+    default=0,
+    metavar="N",
+    help="Resample the toys N times, for the error that their finite number causes.",
+)
+workspace = combined(
+    click.argument("workspace", default="-"),
+    click.option("-p", "--patch", multiple=True, metavar="FILE", help="Apply a JSON patch."),
+    click.option("--measurement", metavar="NAME", help="Use this measurement, not the first."),
+)
+treatment = click.option(
+    "--treatment", type=click.Choice(TREATMENTS), help="Override that of every response modifier."
+)
+
+
+def level(default: float, what: str = "Confidence level") -> Callable[[Command], Command]:
+    return click.option(
+        "--level", default=default, show_default=True, help=f"{what}, as a fraction."
+    )
+
+
+def load_model(
+    workspace: str, patch: Sequence[str] = (), measurement: str | None = None, **options: Any
+) -> tuple[list[float], Any]:
+    from pyhf_response.workspace.workspace import Workspace, data_and_model
+
+    own = Workspace.load(workspace)
+    return data_and_model(own, [read_json(path) for path in patch], measurement, **options)
+
+
+def report(result: Result, output_file: str | None) -> None:
+    warn(result.warnings)
+    emit(as_text(result.to_json(complete=output_file is not None)), output_file)
+
+
+def on_model(command: Command) -> Command:
+    """For `command(data, model, **flags)`, which returns a result to print."""
+
+    @functools.wraps(command)
+    def run(output_file: str | None, **flags: Any) -> None:
+        source = {key: flags.pop(key) for key in ("workspace", "patch", "measurement", "treatment")}
+        report(command(*load_model(**source), **flags), output_file)
+
+    return combined(workspace, treatment, fix, output_file)(run)
+
+
+def in_parallel(command: Command) -> Command:
+    """Gives `command` the arguments `workers` and `executor`."""
+
+    @functools.wraps(command)
+    def run(*arguments: Any, scheduler: str | None, **flags: Any) -> Any:
+        with cluster(scheduler) as executor:
+            return command(*arguments, executor=executor, **flags)
+
+    return combined(
+        click.option("--workers", type=click.IntRange(1), default=1, help="Local cores to use."),
+        click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    )(run)
+
+
+experiments = combined(
+    click.option(
+        "--pseudo-experiments",
+        type=click.IntRange(1),
+        metavar="N",
+        help="How many to draw at each point; 2000 where a method needs them.",
+    ),
+    seed,
+    in_parallel,
+)

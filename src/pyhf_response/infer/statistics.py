@@ -1,0 +1,91 @@
+"""Test statistics for a batch of data sets. Workers import this, so it stays clear of pyhf.
+
+Larger is more extreme, and NaN marks a fit that failed even when tried again.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.likelihood.newton import Minimum
+from pyhf_response.likelihood.problem import Problem
+
+# On -log L. After the last Newton step the error is about its square.
+EXPERIMENT_TOLERANCE = 1e-5
+# Statistics this close are tied, and a tie counts as at least as extreme.
+TIE = 1e-5
+
+
+class Statistic(Protocol):
+    def __call__(self, data: Array, start: Array, tolerance: float) -> Array: ...
+
+
+def solve_with_retry(problem: Problem, data: Array, start: Array, tolerance: float) -> Minimum:
+    best = problem.solve(data, start, tolerance)
+    rows = np.flatnonzero(~best.converged)
+    if rows.size:
+        best.adopt(rows, problem.solve(data[rows], problem.start, tolerance))
+    return best
+
+
+def twice_difference(null: Minimum, other: Minimum) -> Array:
+    """Infinite where the null makes the data impossible."""
+    with np.errstate(invalid="ignore"):
+        difference = np.where(np.isinf(null.value), np.inf, 2 * (null.value - other.value))
+    return np.where(null.converged & other.converged, difference, np.nan)
+
+
+@dataclass(frozen=True)
+class MaximumLikelihood:
+    """-2 log L at the best fit, with all constants."""
+
+    problem: Problem
+
+    def __call__(self, data: Array, start: Array, tolerance: float) -> Array:
+        best = solve_with_retry(self.problem, data, start, tolerance)
+        value = 2 * (best.value + self.problem.likelihood.saturated(data))
+        return np.where(best.converged, value, np.nan)
+
+
+@dataclass(frozen=True)
+class NestedRatio:
+    """-2 log of the likelihood ratio of `null` to a problem that encloses it.
+
+    With a `side`, it is 0 unless parameter `index` is fitted on that side of its null value.
+    """
+
+    null: Problem
+    enclosing: Problem
+    side: Literal["below", "above"] | None = None
+    index: int = 0
+
+    def __call__(self, data: Array, start: Array, tolerance: float) -> Array:
+        null = solve_with_retry(self.null, data, start, tolerance)
+        # Starting at the null's optimum, the enclosing fit cannot end above it.
+        best = solve_with_retry(self.enclosing, data, null.x, tolerance)
+        ratio = np.maximum(twice_difference(null, best), 0.0)
+        if self.side is None:
+            return ratio
+        excess = best.x[:, self.index] - self.null.lower[self.index]
+        wrong_side = excess > 0 if self.side == "below" else excess < 0
+        return np.where(wrong_side & best.converged, 0.0, ratio)
+
+
+@dataclass(frozen=True)
+class OtherRatio:
+    """-2 log of the ratio to another model, whose data are `offset + data @ mapping`."""
+
+    null: Problem
+    other: Problem
+    mapping: Array
+    offset: Array
+
+    def __call__(self, data: Array, start: Array, tolerance: float) -> Array:
+        theirs = self.offset + data @ self.mapping
+        null = solve_with_retry(self.null, data, start, tolerance)
+        other = solve_with_retry(self.other, theirs, self.other.start, tolerance)
+        constants = self.null.likelihood.saturated(data) - self.other.likelihood.saturated(theirs)
+        ratio: Array = twice_difference(null, other) + 2 * constants
+        return ratio

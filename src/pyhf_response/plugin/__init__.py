@@ -1,0 +1,1 @@
+"""Everything that reaches into pyhf from outside: the only place that patches."""

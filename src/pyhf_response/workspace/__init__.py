@@ -1,0 +1,1 @@
+"""The response modifier inside pyhf: `Workspace`, `Model`, and their link to the engine."""

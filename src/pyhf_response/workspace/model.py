@@ -1,0 +1,114 @@
+"""A pyhf model whose samples may be in truth space."""
+
+import inspect
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_response.base.errors import ResponseError
+from pyhf_response.base.files import PathLike
+from pyhf_response.likelihood.folding import Treatment
+from pyhf_response.workspace import internals
+from pyhf_response.workspace.assemble import assemble
+from pyhf_response.workspace.checks import check_channels, check_schemas
+from pyhf_response.workspace.compiled import Compiled, default_problem
+from pyhf_response.workspace.diagnosis import diagnose, log_once
+from pyhf_response.workspace.pdf import MainModel
+from pyhf_response.workspace.spec import Observations, Spec, as_json, copy_spec
+from pyhf_response.workspace.theory import Theory
+
+_LOCAL_OPTIMIZER = (
+    "the treatment 'profile' has a local optimum for nearly every toy, and this optimizer stops "
+    "in the nearest one. Use pyhf_response.fit, or "
+    'pyhf.set_backend("numpy", pyhf_response.Optimizer()).'
+)
+
+
+class Model(pyhf.Model):  # type: ignore[misc]
+    """A `pyhf.Model` with response modifiers. `Workspace.model` makes one.
+
+    Args:
+        spec: channels and parameters, as for pyhf.
+        treatment: overrides that of every response modifier.
+        theories: by sample name, a function that replaces the sample's truth prediction.
+        folder: where relative files lie; the current folder by default.
+        observations: counts by channel, which tell `gaussian` how many components it needs.
+        options: as for `pyhf.Model`.
+    """
+
+    def __init__(
+        self,
+        spec: Mapping[str, Any],
+        modifier_set: Mapping[str, Any] | None = None,
+        batch_size: int | None = None,
+        validate: bool = True,
+        *,
+        treatment: Treatment | None = None,
+        theories: Mapping[str, Theory] | None = None,
+        folder: PathLike = ".",
+        observations: Observations | None = None,
+        **options: Any,
+    ) -> None:
+        if validate:
+            check_schemas(spec, options.get("schema", "model.json"), options.get("version"))
+        check_channels(spec)
+        self._resolved: Spec = copy_spec(spec)
+        self.theories = dict(theories or {})
+        self.options = options | {"modifier_set": modifier_set}
+        inner, config, compiled = assemble(
+            self._resolved,
+            Path(folder),
+            observations or {},
+            treatment,
+            self.theories,
+            self.options | {"batch_size": batch_size},
+        )
+        internals.complete_model(self, config, MainModel(config, inner, compiled), inner.model)
+        self._watches_optimizers = any(
+            toys.is_discrete for toys in compiled.likelihood.toy_sets.values()
+        )
+
+    @cached_property
+    def spec(self) -> Spec:
+        """Plain JSON that differs whenever the likelihood does, since cabinetry caches by it."""
+        spec: Spec = as_json(self._resolved)
+        if self.theories:
+            spec["theories"] = {name: hex(id(theory)) for name, theory in self.theories.items()}
+        return spec
+
+    def resolved_spec(self) -> Spec:
+        """A copy of the specification with absolute paths, digests and treatments filled in."""
+        spec: Spec = copy_spec(self._resolved)
+        return spec
+
+    def logpdf(self, pars: Any, data: Any) -> Any:
+        if self._watches_optimizers and _called_by_stock_optimizer():
+            self._watches_optimizers = False
+            self._warn_optimizer(data)
+        return super().logpdf(pars, data)
+
+    def _warn_optimizer(self, data: Any) -> None:
+        """A stock optimizer's result has no place for warnings, so they go to the log."""
+        compiled: Compiled = self.main_model.compiled
+        if any(group.n_profiled > 1 for group in compiled.likelihood.groups):
+            log_once(compiled, [_LOCAL_OPTIMIZER])
+        elif isinstance(data, list | np.ndarray):  # jax hands in a tracer
+            try:
+                values = compiled.checked(data)
+                best = default_problem(compiled.likelihood, self.config).solve(values)
+            except ResponseError:
+                return  # pyhf was given its own start or data, and will judge them itself
+            log_once(compiled, diagnose(compiled, best.x[0], values).warnings)
+
+
+def _called_by_stock_optimizer() -> bool:
+    frame = inspect.currentframe()
+    for _ in range(6):
+        frame = frame.f_back if frame else None
+        if frame and frame.f_globals.get("__name__", "").startswith("pyhf.optimize"):
+            return True
+    return False

@@ -1,0 +1,114 @@
+"""A response modifier with its matrices opened and its rows and columns resolved."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyhf_response.base.errors import ResponseError, suggestion
+from pyhf_response.matrix.toys import ToySet
+from pyhf_response.release.open import digest_of, open_toys
+from pyhf_response.workspace.spec import Spec
+
+
+@dataclass(frozen=True)
+class Response:
+    toy_set: str
+    toys: ToySet
+    source: str  # how messages name the matrices
+    reco: slice
+    truth: slice
+    drops_unsimulated: bool
+
+    @property
+    def n_reco(self) -> int:
+        return int(self.reco.stop - self.reco.start)
+
+    def inline(self) -> Spec:
+        """The keys that give these rows and columns inside a modifier."""
+        toys = self.toys
+        data = {"matrices": toys.block(self.reco, self.truth).tolist()}
+        if toys.weights.min() < toys.weights.max():
+            data["weights"] = toys.weights.tolist()
+        if toys.truth_entries is not None:
+            data["truth_entries"] = (toys.truth_entries * toys.simulated)[self.truth].tolist()
+        return data
+
+
+class Opener:
+    """Opens each file once for all the modifiers of a model."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._digests: dict[Path, str] = {}
+        self._toys: dict[Path, ToySet] = {}
+
+    def _open(self, data: Spec) -> ToySet:
+        if "matrices" in data:
+            return ToySet.of(
+                data["matrices"],
+                weights=data.get("weights"),
+                truth_entries=data.get("truth_entries"),
+            )
+        if "\0" in data["file"]:
+            raise ResponseError(f"the file {data['file']!r} holds a null character. Mend it.")
+        path = Path(self._folder / data["file"]).resolve()
+        if path not in self._digests:
+            self._digests[path] = digest_of(path)
+        digest = self._digests[path]
+        if data.get("sha256", digest).lower() != digest:
+            raise ResponseError(
+                f"{path} has the SHA-256 digest {digest}, but the modifier expects "
+                f"{data['sha256']}. Get the file that the workspace was made with, or update "
+                '"sha256" if the change is intended.'
+            )
+        if path not in self._toys:
+            self._toys[path] = open_toys(path)
+        data.update(file=str(path), sha256=digest)
+        return self._toys[path]
+
+    def resolve(self, modifier: Spec, n_truth: int, n_reco: int | None) -> Response:
+        """Also writes the absolute path and the digest into `modifier`."""
+        data = modifier["data"]
+        source = Path(data["file"]).name if "file" in data else "the inline matrix"
+        toys = self._open(data)
+        reco = _range(data, "reco_bins", toys.n_reco, toys.reco_blocks, source)
+        truth = _range(data, "truth_bins", toys.n_truth, toys.truth_blocks, source)
+        rows, columns = reco.stop - reco.start, truth.stop - truth.start
+        if rows == n_truth != columns and n_reco in (None, columns):
+            raise ResponseError(
+                f"{n_truth} truth bins, but {source} has {rows} rows and {columns} columns, so it "
+                "looks transposed. Give it as [reco][truth]."
+            )
+        if columns != n_truth:
+            chosen = '"truth_bins" chooses' if "truth_bins" in data else f"{source} has"
+            raise ResponseError(
+                f"{n_truth} truth bins, but {chosen} {columns} columns. "
+                'Give one value per truth bin, or choose columns with "truth_bins".'
+            )
+        if n_reco not in (None, rows):
+            chosen = '"reco_bins" chooses' if "reco_bins" in data else f"{source} has"
+            raise ResponseError(
+                f"the channel has {n_reco} reco bins, but {chosen} {rows} rows. "
+                'Give one count per reco bin, or choose rows with "reco_bins".'
+            )
+        drops = data.get("unsimulated") == "drop"
+        return Response(modifier["name"], toys, source, reco, truth, drops)
+
+
+def _range(
+    data: Mapping[str, Any], key: str, size: int, blocks: Mapping[str, slice], source: str
+) -> slice:
+    chosen = data.get(key, {"start": 0, "stop": size})
+    if isinstance(chosen, str):
+        if chosen not in blocks:
+            advice = suggestion(chosen, blocks) if blocks else 'Give {"start": a, "stop": b}.'
+            raise ResponseError(f'"{key}": {source} has no block {chosen!r}. {advice}')
+        return blocks[chosen]
+    start, stop = int(chosen["start"]), int(chosen["stop"])
+    if not start < stop <= size:
+        raise ResponseError(
+            f'"{key}" runs from {start} to {stop}, but {source} has {size} such bins. '
+            f"Give start < stop <= {size}."
+        )
+    return slice(start, stop)

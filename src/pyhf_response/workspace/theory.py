@@ -1,0 +1,121 @@
+"""A sample's prediction as a Python function of named parameters."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array, as_numbers
+from pyhf_response.base.errors import ResponseError
+from pyhf_response.likelihood.functions import CellFunction
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter of a `Theory`. `constraint` is the (mean, sigma) of a normal constraint."""
+
+    init: float
+    bounds: tuple[float, float]
+    constraint: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        lower, upper = self.bounds
+        if not (-np.inf < lower <= self.init <= upper < np.inf and lower < upper):
+            raise ResponseError(
+                f"a parameter starts at {self.init} with the bounds {self.bounds}. "
+                "Give finite bounds, lower before upper, with the start between them."
+            )
+        if self.constraint is not None and not (
+            np.isfinite(self.constraint).all() and self.constraint[1] > 0
+        ):
+            raise ResponseError(
+                f"a parameter has the constraint {self.constraint}. Give (mean, sigma > 0)."
+            )
+
+
+@dataclass(frozen=True)
+class Theory:
+    """`function(**parameters)` gives one value per truth bin and replaces a sample's `data`.
+
+    `gradient(**parameters)`, if given, maps each parameter's name to the derivative by it.
+    A function can have minima anywhere, so a fit probes `starts` points spread over the bounds;
+    set it to 0 for a function that is known to have one minimum.
+    """
+
+    function: Callable[..., Any]
+    parameters: Mapping[str, Parameter]
+    gradient: Callable[..., Mapping[str, Any]] | None = None
+    starts: int = 64
+
+
+@dataclass(frozen=True)
+class BoundTheory:
+    """A theory in one sample, with every call checked."""
+
+    theory: Theory
+    place: str
+    n_truth: int
+    forbidden: Array  # unsimulated truth bins
+
+    def _named(self, point: Array) -> dict[str, float]:
+        return dict(zip(self.theory.parameters, point.tolist(), strict=True))
+
+    def _vector(self, values: Any, what: str, point: Array) -> Array:
+        vector = as_numbers(values, f"{self.place}: the theory's {what}")
+        if vector.shape != (self.n_truth,):
+            problem = f"has the shape {vector.shape}. Return {self.n_truth} values, one per bin."
+        elif not np.isfinite(vector).all():
+            bin_ = np.flatnonzero(~np.isfinite(vector))[0]
+            problem = f"is {vector[bin_]} in bin {bin_}. Narrow the bounds to where it is finite."
+        else:
+            return vector.astype(float)
+        raise ResponseError(f"{self.place}: the theory's {what} at {self._named(point)} {problem}")
+
+    def __call__(self, point: Array) -> Array:
+        values = self._vector(self.theory.function(**self._named(point)), "prediction", point)
+        if self.forbidden.size and values[self.forbidden].any():
+            raise ResponseError(
+                f"{self.place}: at {self._named(point)} the theory predicts events in truth bin "
+                f"{self.forbidden[values[self.forbidden] != 0][0]}, which was never simulated. "
+                'Return 0 there, or set "unsimulated": "drop" to lose them.'
+            )
+        return values
+
+    def _gradient(self, point: Array) -> Array:
+        assert self.theory.gradient is not None
+        slopes = self.theory.gradient(**self._named(point))
+        if not isinstance(slopes, Mapping) or set(slopes) != set(self.theory.parameters):
+            raise ResponseError(
+                f"{self.place}: the theory's gradient must return a dict with the keys "
+                f"{list(self.theory.parameters)}."
+            )
+        columns = [self._vector(slopes[name], "gradient", point) for name in self.theory.parameters]
+        return np.stack(columns, axis=1)
+
+    def cell_function(self, parameters: Array, cells: Array) -> CellFunction:
+        declared = self.theory.parameters.values()
+        init = np.array([parameter.init for parameter in declared], dtype=float)
+        lower, upper = np.array([parameter.bounds for parameter in declared], dtype=float).T
+        typical = np.minimum(1e-2 * (upper - lower), np.where(init != 0, np.abs(init), np.inf))
+        typical = np.where(lower > 0, np.minimum(typical, lower), typical)
+        common = (self, parameters, cells, lower, upper, typical)
+        numerical = CellFunction(*common, starts=self.theory.starts)
+        if self.theory.gradient is None:
+            return numerical
+        # Off the start, where a derivative often vanishes by symmetry.
+        point = init + 0.013 * (np.where(upper - init > init - lower, upper, lower) - init)
+        x = np.zeros((1, parameters.max() + 1))
+        x[0, parameters] = point
+        expected, given = numerical.derivatives(x)[0][0], self._gradient(point)
+        rounding = 1e-8 * np.abs(self(point)).max() / typical
+        wrong = (
+            np.abs(given - expected).max(axis=0) > 1e-3 * np.abs(expected).max(axis=0) + rounding
+        )
+        if wrong.any():
+            name = list(self.theory.parameters)[wrong.argmax()]
+            raise ResponseError(
+                f"{self.place}: the theory's gradient by {name!r} differs from the numerical one "
+                f"at {self._named(point)}. Mend it, or leave it out."
+            )
+        return CellFunction(*common, gradient=self._gradient, starts=self.theory.starts)

@@ -1,0 +1,221 @@
+"""A pyhf workspace that accepts response modifiers."""
+
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyhf
+
+from pyhf_response.base.errors import ResponseError, check_choice, located, suggestion
+from pyhf_response.base.files import PathLike, label, read_json, write_text
+from pyhf_response.likelihood.folding import TREATMENTS, Treatment
+from pyhf_response.workspace import edit, internals
+from pyhf_response.workspace.assemble import reco_bin_counts
+from pyhf_response.workspace.checks import check_channels, check_observations, check_schemas
+from pyhf_response.workspace.model import Model
+from pyhf_response.workspace.pyhf_errors import explained, patched
+from pyhf_response.workspace.response import Opener
+from pyhf_response.workspace.spec import (
+    Spec,
+    as_json,
+    copy_spec,
+    mentions_response,
+    place,
+    relocated,
+    response_of,
+    samples,
+)
+from pyhf_response.workspace.theory import Theory
+
+
+def folder_of(path: PathLike) -> Path:
+    """Where a workspace's relative files lie: beside it, or here if it came through a pipe."""
+    file = Path(path)
+    piped = path == "-" or not file.is_file() or file.parent in (Path("/dev"), Path("/dev/fd"))
+    return Path.cwd() if piped else file.absolute().parent
+
+
+class Workspace(pyhf.Workspace):  # type: ignore[misc]
+    """A `pyhf.Workspace` whose samples may carry a response modifier.
+
+    Relative files lie in `folder`, the current one by default. They are opened by `model`.
+    """
+
+    def __init__(
+        self,
+        spec: Mapping[str, Any],
+        validate: bool = True,
+        *,
+        folder: PathLike | None = None,
+        **options: Any,
+    ) -> None:
+        self.folder = Path(folder or getattr(spec, "folder", ".")).absolute()
+        if validate:
+            check_schemas(spec, options.get("schema", "workspace.json"), options.get("version"))
+            check_channels(spec)
+            check_observations(spec)
+        own, inline = copy_spec(spec), []
+        # pyhf would copy inline matrices number by number.
+        for data in _response_data(own):
+            inline.append(data.pop("matrices", None))
+        super().__init__(own, validate=False, **options)
+        for data, matrices in zip(_response_data(self), inline, strict=True):
+            if matrices is not None:
+                data["matrices"] = matrices
+        internals.set_bin_counts(self, self["channels"], self._bin_counts())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Workspace":
+        """Read a workspace from a JSON file, or from standard input for "-"."""
+        spec = read_json(path)
+        with located(label(path)):
+            return cls(spec, folder=folder_of(path))
+
+    def save(self, path: PathLike) -> None:
+        """Write the workspace as JSON, with its relative files still found from there."""
+        write_text(path, self.to_text(path))
+
+    def to_text(self, path: PathLike | None = None) -> str:
+        """JSON for a file at `path`.
+
+        Without one the text may go anywhere, so its paths become absolute, unless they already
+        hold from the current folder, as standard input needs.
+        """
+        here = Path.cwd() if self.folder.resolve() == Path.cwd().resolve() else None
+        folder = here if path in (None, "-") else Path(str(path)).absolute().parent
+        return json.dumps(as_json(relocated(self, self.folder, folder)), indent=4, sort_keys=True)
+
+    def _bin_counts(self) -> dict[str, int]:
+        n_bins = reco_bin_counts(self, self.observations)
+        for channel in self["channels"]:
+            if channel["name"] not in n_bins:
+                raise _unobserved(channel["name"], self.observations)
+        return n_bins
+
+    def model(
+        self,
+        measurement_name: str | None = None,
+        measurement_index: int | None = None,
+        patches: Sequence[Any] | None = None,
+        *,
+        treatment: Treatment | None = None,
+        theories: Mapping[str, Theory] | None = None,
+        **options: Any,
+    ) -> Any:
+        """A `Model`, or a stock `pyhf.Model` if no sample has a response modifier.
+
+        `treatment` overrides that of every modifier. `theories` maps sample names to functions
+        that replace their truth prediction. The rest is as in pyhf.
+        """
+        if measurement_name is not None:
+            check_choice("measurement", measurement_name, self.measurement_names)
+        if treatment is not None:
+            check_choice("treatment", treatment, TREATMENTS)
+        with explained():
+            config = self.get_measurement(measurement_name, measurement_index)["config"]
+        options.setdefault("poi_name", config["poi"])
+        spec = patched({"channels": self["channels"], "parameters": config["parameters"]}, patches)
+        if theories or mentions_response(spec):
+            return Model(
+                spec,
+                treatment=treatment,
+                theories=theories,
+                folder=self.folder,
+                observations=self.observations,
+                **options,
+            )
+        if options.pop("validate", True):
+            check_schemas(spec, options.get("schema", "model.json"), options.get("version"))
+            check_channels(spec)
+            reco_bin_counts(spec, self.observations)
+        with explained():
+            return pyhf.Model(spec, validate=False, **options)
+
+    def data(self, model: Any, include_auxdata: bool = True) -> list[float]:
+        for channel in set(model.config.channels) - set(self.observations):
+            raise _unobserved(channel, self.observations)
+        if isinstance(model, Model):
+            model.main_model.compiled.checked(super().data(model))
+        return list(super().data(model, include_auxdata))
+
+    def pack(self) -> "Workspace":
+        """The same workspace with the rows and columns that it uses inlined."""
+        spec, opener = copy_spec(self), Opener(self.folder)
+        for channel, sample in samples(spec):
+            modifier = response_of(sample)
+            if modifier is None:
+                continue
+            with located(place(channel, sample)):
+                n_reco = self.channel_nbins[channel["name"]]
+                response = opener.resolve(modifier, len(sample["data"]), n_reco)
+            modifier["data"] = {
+                key: value
+                for key, value in modifier["data"].items()
+                if key not in ("file", "sha256", "truth_bins", "reco_bins")
+            } | response.inline()
+        return Workspace(spec, validate=False, folder=self.folder)
+
+    def prune(
+        self,
+        modifiers: Sequence[str] | None = None,
+        modifier_types: Sequence[str] | None = None,
+        samples: Sequence[str] | None = None,
+        channels: Sequence[str] | None = None,
+        measurements: Sequence[str] | None = None,
+    ) -> "Workspace":
+        """As in pyhf. A sample that stays cannot lose its response modifier."""
+        pruned = edit.prune(self, modifiers, modifier_types, samples, channels, measurements)
+        return Workspace(pruned, folder=self.folder)
+
+    def rename(
+        self,
+        modifiers: Mapping[str, str] | None = None,
+        samples: Mapping[str, str] | None = None,
+        channels: Mapping[str, str] | None = None,
+        measurements: Mapping[str, str] | None = None,
+    ) -> "Workspace":
+        renamed = edit.rename(self, modifiers, samples, channels, measurements)
+        return Workspace(renamed, folder=self.folder)
+
+    @classmethod
+    def combine(cls, left: Any, right: Any, *arguments: Any, **options: Any) -> "Workspace":
+        """As in pyhf. The result has the folder of `left`, and finds the files of both."""
+        folder = getattr(left, "folder", None) or getattr(right, "folder", Path.cwd())
+        moved = relocated(right, getattr(right, "folder", folder), folder)
+        with explained():
+            combined: Workspace = super().combine(left, moved, *arguments, **options)
+        combined.folder = folder
+        return combined
+
+    @classmethod
+    def sorted(cls, workspace: Any) -> "Workspace":
+        result: Workspace = super().sorted(workspace)
+        result.folder = getattr(workspace, "folder", result.folder)
+        return result
+
+
+def data_and_model(
+    workspace: Workspace, patches: Sequence[Any], measurement: str | None, **options: Any
+) -> tuple[list[float], Any]:
+    """For command lines, where a patch may also change measurements and observations.
+
+    pyhf's patches see `/parameters` in place of those, so such patches go to the model.
+    """
+    whole = 0
+    while whole < len(patches) and '"/parameters' not in json.dumps(patches[whole]):
+        whole += 1
+    if whole:
+        workspace = Workspace(patched(workspace, patches[:whole]), folder=workspace.folder)
+    model = workspace.model(measurement, patches=patches[whole:], **options)
+    return workspace.data(model), model
+
+
+def _response_data(spec: Mapping[str, Any]) -> list[Spec]:
+    return [one["data"] for _, sample in samples(spec) if (one := response_of(sample))]
+
+
+def _unobserved(channel: str, observations: Mapping[str, Any]) -> ResponseError:
+    return ResponseError(
+        f"channel {channel!r} has no observation of that name. {suggestion(channel, observations)}"
+    )

@@ -1,0 +1,1 @@
+"""Workspaces, slow twins and runners that several tests share."""
