@@ -10,7 +10,7 @@ from pyhf_response.base.terminal import as_command
 
 _COMMANDS = {
     "workspaces": ("validate", "inspect", "pack"),
-    "inference": ("fit", "cls"),
+    "inference": ("fit", "cls", "limit", "significance", "pvalue", "interval", "scan", "merge"),
 }
 
 

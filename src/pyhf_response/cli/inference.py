@@ -3,19 +3,23 @@
 from typing import Any
 
 import click
+import numpy as np
 
 import pyhf_response
+from pyhf_response.base.errors import ResponseError
+from pyhf_response.base.levels import ONE_SIGMA
 from pyhf_response.cli import options
 
+_calctype = click.option(
+    "--calctype",
+    type=click.Choice(["asymptotics", "toybased"]),
+    help="Asymptotics by default; toybased if --pseudo-experiments is given.",
+)
 _one_sided = options.combined(
     click.option(
         "--test-stat", type=click.Choice(["qtilde", "q"]), default="qtilde", show_default=True
     ),
-    click.option(
-        "--calctype",
-        type=click.Choice(["asymptotics", "toybased"]),
-        help="Asymptotics by default; toybased if --pseudo-experiments is given.",
-    ),
+    _calctype,
 )
 # Accepted so that a `pyhf cls` command line can be reused; the engine needs neither.
 _ignored_by_engine = options.combined(
@@ -45,3 +49,120 @@ def fit(data: Any, model: Any, **flags: Any) -> Any:
 def cls(data: Any, model: Any, **flags: Any) -> Any:
     """CLs at one signal strength, with its expected band."""
     return pyhf_response.cls(data, model, **flags)
+
+
+@click.command()
+@options.on_model
+@options.level(0.95)
+@_one_sided
+@options.bootstrap
+@options.experiments
+def limit(data: Any, model: Any, **flags: Any) -> Any:
+    """The CLs upper limit, with its expected band."""
+    return pyhf_response.limit(data, model, **flags)
+
+
+@click.command()
+@options.on_model
+@_calctype
+@options.experiments
+def significance(data: Any, model: Any, **flags: Any) -> Any:
+    """The discovery significance, from q0."""
+    return pyhf_response.significance(data, model, **flags)
+
+
+@click.command()
+@options.on_model
+@click.option(
+    "--test",
+    type=click.Choice(["likelihood", "max-likelihood", "ratio"]),
+    help="By default ratio with --fix or --alternative, and max-likelihood without.",
+)
+@click.option(
+    "--alternative",
+    metavar="WORKSPACE|absolute",
+    help="Compare with another workspace on the same data, or with every truth bin free.",
+)
+@click.option(
+    "--method",
+    type=click.Choice(["plug-in", "supremum", "wilks"]),
+    default="plug-in",
+    show_default=True,
+)
+@click.option("--degrees-of-freedom", type=int, help="For wilks, where they cannot be counted.")
+@options.experiments
+def pvalue(data: Any, model: Any, alternative: Any, **flags: Any) -> Any:
+    """The p-value of the hypothesis that --fix states."""
+    if alternative not in (None, "absolute"):
+        alternative = options.load_rival(alternative, data, model)
+    return pyhf_response.pvalue(data, model, alternative=alternative, **flags)
+
+
+_construction = options.combined(
+    options.level(ONE_SIGMA),
+    click.option(
+        "--method",
+        type=click.Choice(["profile", "neyman"]),
+        help="The profile likelihood by default; neyman if --pseudo-experiments is given.",
+    ),
+    click.option(
+        "--test",
+        type=click.Choice(["ratio", "max-likelihood"]),
+        default="ratio",
+        show_default=True,
+        help="What orders the pseudo-experiments.",
+    ),
+    options.experiments,
+)
+
+
+@click.command()
+@options.on_model
+@click.option(
+    "--parameter", multiple=True, metavar="NAME", help="Not the POI. Give two for a region."
+)
+@options.bootstrap
+@_construction
+def interval(
+    data: Any, model: Any, parameter: tuple[str, ...], bootstrap: int, **flags: Any
+) -> Any:
+    """A confidence interval, or a region in two parameters."""
+    if len(parameter) < 2:
+        return pyhf_response.interval(data, model, *parameter, bootstrap=bootstrap, **flags)
+    if bootstrap:
+        raise ResponseError(
+            "--bootstrap gives errors on the ends of an interval: name one parameter."
+        )
+    return pyhf_response.scan(data, model, parameter, **flags)
+
+
+@click.command()
+@options.on_model
+@click.option(
+    "--parameter",
+    multiple=True,
+    metavar="NAME[=LOW:HIGH]",
+    help="What to scan, the POI by default. Give two for a region.",
+)
+@click.option(
+    "--points", type=click.IntRange(2, 100_000), default=31, show_default=True, help="On each axis."
+)
+@_construction
+def scan(data: Any, model: Any, parameter: tuple[str, ...], points: int, **flags: Any) -> Any:
+    """The likelihood ratio and p-value on a grid."""
+    axes = {}
+    for text in parameter:
+        name, _, span = text.partition("=")
+        ends = options.numbers(span, f"--parameter {name}", ":") if span else []
+        if len(ends) not in (0, 2) or name in axes:
+            raise ResponseError(f"--parameter {text}: give NAME or NAME=LOW:HIGH, each name once.")
+        axes[name] = np.linspace(ends[0], ends[1], points) if ends else None
+    return pyhf_response.scan(data, model, axes or None, points=points, **flags)
+
+
+@click.command()
+@click.argument("results", nargs=-1, required=True)
+@options.output_file
+def merge(results: tuple[str, ...], output_file: str | None) -> None:
+    """Pool the results of jobs that differ only in their seed."""
+    options.report(pyhf_response.merge(map(pyhf_response.load_result, results)), output_file)

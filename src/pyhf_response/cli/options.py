@@ -84,7 +84,7 @@ treatment = click.option(
 
 def level(default: float, what: str = "Confidence level") -> Callable[[Command], Command]:
     return click.option(
-        "--level", default=default, show_default=True, help=f"{what}, as a fraction."
+        "--level", default=default, help=f"{what}, as a fraction; {default:.4g} by default."
     )
 
 
@@ -95,6 +95,15 @@ def load_model(
 
     own = Workspace.load(workspace)
     return data_and_model(own, [read_json(path) for path in patch], measurement, **options)
+
+
+def load_rival(workspace: str, data: Sequence[float], model: Any) -> Any:
+    """The model of a second workspace, which must hold the same counts."""
+    treatment = click.get_current_context().params["treatment"]
+    theirs, rival = load_model(workspace, treatment=treatment)
+    if theirs[: rival.config.nmaindata] != data[: model.config.nmaindata]:
+        raise ResponseError(f"{workspace} has other observations. Compare models on the same data.")
+    return rival
 
 
 def report(result: Result, output_file: str | None) -> None:

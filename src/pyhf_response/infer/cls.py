@@ -50,9 +50,9 @@ class Cls(Mergeable):
                 "under one hypothesis no pseudo-experiment was as extreme as the data, so CLs is "
                 "an upper bound (95%). Use more pseudo-experiments."
             )
-        if not counted.expected_hits.all():
+        if not counted.hits[1:].all():
             warnings.append(
-                f"the {np.count_nonzero(counted.expected_hits == 0)} smallest expected values are "
+                f"the {np.count_nonzero(counted.hits[1:] == 0)} smallest expected values are "
                 "upper bounds (95%): no pseudo-experiment with signal was as extreme."
             )
         return replace(
@@ -110,7 +110,7 @@ def cls(
         return result
     with running(pseudo_experiments, seed, workers, executor) as runner:
         ensembles = runner.run(test.jobs(float(test_poi)))
-    fingerprint = setup.fingerprint("cls", float(test_poi), test_stat)
+    fingerprint = setup.fingerprint("cls", test.index, float(test_poi), test_stat)
     result = result.recounted(
         Experiments(fingerprint, (runner.seed,), tuple(ensembles), result.warnings)
     )

@@ -38,6 +38,19 @@ def check_includes_zero(setup: Setup, index: int) -> None:
         )
 
 
+def without_signal(observed: Profile) -> tuple[Array, list[str]]:
+    """The best fit with the signal at zero, and a warning if there is none."""
+    found = observed.at(np.zeros(1))
+    if np.isfinite(found.value[0]):
+        return found.x[0], []
+    point = observed.best.x[0].copy()
+    point[observed.indices] = 0.0
+    return point, [
+        "the data are impossible without signal, so the background-only expectation takes its "
+        "nuisance parameters from the best fit."
+    ]
+
+
 class OneSided:
     """Cowan, Cranmer, Gross and Vitells, "Asymptotic formulae for likelihood-based tests of new
     physics", with pyhf's conventions."""
@@ -57,21 +70,8 @@ class OneSided:
             )
         self.setup = setup
         self.observed = Profile(setup.problem, setup.data, [self.index], setup.best())
-
-    @cached_property
-    def background(self) -> Array:
-        """The best fit without signal."""
-        found = self.observed.at(np.zeros(1))
-        if np.isfinite(found.value[0]):
-            point: Array = found.x[0]
-            return point
-        self.warnings.append(
-            "the data are impossible without signal, so the background-only expectation takes "
-            "its nuisance parameters from the best fit."
-        )
-        point = self.observed.best.x[0].copy()
-        point[self.index] = 0.0
-        return np.asarray(point)
+        self.background, notes = without_signal(self.observed)
+        self.warnings += notes
 
     @cached_property
     def asimov(self) -> Profile:
@@ -135,10 +135,9 @@ class CountedCls:
         with_signal = np.sort(np.where(np.isnan(signal.statistics), np.inf, signal.statistics))
         without = np.sort(np.where(np.isnan(background.statistics), 0.0, background.statistics))
         typical = np.quantile(without, ndtr(SIGMAS), method="inverted_cdf") - TIE
-        self.expected_hits = signal.count - np.searchsorted(with_signal, typical)
-        shares = np.where(
-            self.expected_hits > 0, self.expected_hits / signal.count, bound_for_none(signal.count)
-        )
+        hits = signal.count - np.searchsorted(with_signal, typical)
+        shares = np.where(hits > 0, hits / signal.count, bound_for_none(signal.count))
+        self.hits = np.append(signal.hits, hits)  # observed, then expected
         tails = 1 - np.searchsorted(without, typical) / background.count
         # CLs falls as the data get more extreme, so a bound also holds for all that are more so.
         self.expected: Array = np.minimum.accumulate(np.minimum(1.0, shares / tails)[::-1])[::-1]

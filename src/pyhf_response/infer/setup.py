@@ -33,11 +33,6 @@ class Findings(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def check_level(level: float) -> None:
-    if not 0 < level < 1:
-        raise ResponseError(f"the level is {level:g}. Give a fraction between 0 and 1, like 0.95.")
-
-
 @dataclass(frozen=True)
 class Setup:
     model: Any

@@ -62,15 +62,23 @@ class NestedRatio:
     index: int = 0
 
     def __call__(self, data: Array, start: Array, tolerance: float) -> Array:
-        null = solve_with_retry(self.null, data, start, tolerance)
-        # Starting at the null's optimum, the enclosing fit cannot end above it.
-        best = solve_with_retry(self.enclosing, data, null.x, tolerance)
-        ratio = np.maximum(twice_difference(null, best), 0.0)
-        if self.side is None:
-            return ratio
-        excess = best.x[:, self.index] - self.null.lower[self.index]
-        wrong_side = excess > 0 if self.side == "below" else excess < 0
-        return np.where(wrong_side & best.converged, 0.0, ratio)
+        best = solve_with_retry(self.enclosing, data, start, tolerance)
+        rows = np.flatnonzero(~self._on_wrong_side(best))
+        ratio = np.zeros(len(data))
+        if rows.size:
+            data, best = data[rows], Minimum(*(part[rows] for part in best))
+            null = solve_with_retry(self.null, data, start, tolerance)
+            missed = np.flatnonzero(null.value < best.value - tolerance)
+            if missed.size:
+                best.adopt(missed, self.enclosing.solve(data[missed], null.x[missed], tolerance))
+            found = np.maximum(twice_difference(null, best), 0.0)
+            ratio[rows] = np.where(self._on_wrong_side(best), 0.0, found)
+        return ratio
+
+    def _on_wrong_side(self, best: Minimum) -> Array:
+        sign = {None: 0, "below": 1, "above": -1}[self.side]
+        excess = best.x[:, self.index] - (self.null.lower[self.index] if sign else 0.0)
+        return np.asarray((sign * excess > 0) & best.converged)
 
 
 @dataclass(frozen=True)
@@ -81,11 +89,14 @@ class OtherRatio:
     other: Problem
     mapping: Array
     offset: Array
+    encloses: bool = False  # it can match the null, with every constraint that it lacks met
 
     def __call__(self, data: Array, start: Array, tolerance: float) -> Array:
         theirs = self.offset + data @ self.mapping
         null = solve_with_retry(self.null, data, start, tolerance)
         other = solve_with_retry(self.other, theirs, self.other.start, tolerance)
+        if self.encloses:
+            return np.maximum(twice_difference(null, other), 0.0)
         constants = self.null.likelihood.saturated(data) - self.other.likelihood.saturated(theirs)
         ratio: Array = twice_difference(null, other) + 2 * constants
         return ratio

@@ -1,0 +1,230 @@
+"""CLs upper limits."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.base.levels import check_level
+from pyhf_response.base.records import bulky
+from pyhf_response.base.seeds import Seed, as_integer
+from pyhf_response.infer.bootstrap import toy_errors
+from pyhf_response.infer.ensembles import Ensemble, Experiments, Mergeable, failure_warnings
+from pyhf_response.infer.experiments import Runner, refuse_experiments, running
+from pyhf_response.infer.one_sided import (
+    Calculation,
+    CountedCls,
+    OneSided,
+    TestStatistic,
+    calculation,
+)
+from pyhf_response.infer.profile import crossings, rounded
+from pyhf_response.infer.setup import Fixed, Setup
+
+_CURVES = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
+_POINTS = 25
+_MOST_EXTENSIONS = 12
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Limit(Mergeable):
+    """An upper limit. NaN (null in JSON) means that CLs does not cross inside the bounds.
+
+    Attributes:
+        expected: without signal, at -2, -1, 0, 1 and 2 standard deviations.
+        error: the Monte Carlo error of `observed`; None for asymptotics.
+        toy_errors: with a bootstrap, the finite toy set's error on the observed limit and on
+            the five expected ones.
+        values, cls: the scan, with `cls[point]` holding the observed and five expected values.
+    """
+
+    kind = "limit"
+    observed: float
+    expected: Array
+    error: float | None = None
+    level: float
+    parameter: str
+    toy_errors: Array | None = None
+    values: Array = bulky()
+    cls: Array = bulky()
+
+    def recounted(self, experiments: Experiments) -> Self:
+        values, counted = _counted(experiments.ensembles)
+        curves = np.array([[one.value, *one.expected] for one in counted])
+        values, curves = np.append(0.0, values), np.vstack([np.ones(6), curves])
+        limits = np.array([_interpolated(values, curve, 1 - self.level) for curve in curves.T])
+        warnings = [*experiments.model_warnings, *failure_warnings(experiments.ensembles)]
+        warnings += _no_crossing(limits, self.parameter, values[-1], 1 - self.level)
+        error = None
+        if np.isfinite(limits[0]):
+            near = counted[np.abs(values[1:] - limits[0]).argmin()]
+            shift = np.exp(near.error / near.value)
+            ends = [
+                _interpolated(values, curves[:, 0] * k, 1 - self.level) for k in (1 / shift, shift)
+            ]
+            error = float(np.nanmax(np.abs([*ends, limits[0]] - limits[0])))
+        after = np.minimum(
+            np.searchsorted(values[1:], np.nan_to_num(limits, nan=np.inf)), len(counted) - 1
+        )
+        thin = [name for k, name in enumerate(_CURVES) if counted[after[k]].hits[k] < 3]
+        if thin:
+            warnings.append(
+                f"fewer than 3 pseudo-experiments decide these limits: {', '.join(thin)}. They "
+                "err on the high side. Use more pseudo-experiments."
+            )
+        return replace(
+            self,
+            observed=float(limits[0]),
+            expected=limits[1:],
+            error=error,
+            values=values,
+            cls=curves,
+            failed=experiments.failed,
+            experiments=experiments,
+            warnings=tuple(warnings),
+        )
+
+
+def _counted(ensembles: Sequence[Ensemble]) -> tuple[Array, list[CountedCls]]:
+    pairs = {float(one.label.split()[1]): k for k, one in enumerate(ensembles[::2])}
+    values = sorted(pairs)
+    return np.array(values), [
+        CountedCls(*ensembles[2 * pairs[v] : 2 * pairs[v] + 2]) for v in values
+    ]
+
+
+def _interpolated(values: Array, curve: Array, alpha: float) -> float:
+    """The last crossing, with log CLs linear between points."""
+    last = np.flatnonzero(np.append(True, curve[1:] > alpha))[-1]
+    if last == len(values) - 1:
+        return np.nan
+    return float(
+        np.interp(-np.log(alpha), -np.log(curve[last : last + 2]), values[last : last + 2])
+    )
+
+
+def _no_crossing(limits: Array, name: str, end: float, alpha: float) -> list[str]:
+    missing = [curve for curve, value in zip(_CURVES, limits, strict=True) if np.isnan(value)]
+    warning = (
+        f"CLs stays above {alpha:.3g} up to {name} = {end:g}, where the search ends, so there is "
+        f'no limit for: {", ".join(missing)}. If that is the upper bound, widen "bounds".'
+    )
+    return [warning] if missing else []
+
+
+def _log_cls(test: OneSided, values: Array) -> Array:
+    log_clsb, log_clb = test.log_tails(values)
+    return np.column_stack([log_clsb - log_clb, test.expected_log_cls(values)])
+
+
+def _asymptotic(test: OneSided, level: float) -> tuple[Array, Array, list[str]]:
+    """The six limits, the grid that they were found on, and any warning on its shape."""
+    # Here even the +2 sigma curve has crossed, and the observed one has if it ever does.
+    ratio = (2.5 - ndtri((1 - level) / 2)) ** 2
+    end = max(test.observed.reach(1, ratio), test.asimov.reach(1, ratio))
+    others = np.append(test.observed.landmarks(ratio), test.observed.outward(1)[::3])
+    grid = np.unique(np.append(np.linspace(0, end, _POINTS), others[others > 0]))
+
+    def margin(curve: int, values: Array) -> Array:
+        own = _log_cls(test, values) if curve == 0 else test.expected_log_cls(values)
+        return np.asarray(np.log1p(-level) - own[:, max(curve - 1, 0)])
+
+    limits, warnings = np.full(6, np.nan), []
+    for curve in range(6):
+        own = grid if curve == 0 else grid[grid <= end]
+        allowed, roots = crossings(partial(margin, curve), own)
+        if roots and not allowed[-1]:
+            limits[curve] = roots[-1]
+        if len(roots) > 1 and curve == 0:
+            warnings.append(
+                f"CLs crosses {1 - level:.3g} more than once, first at {roots[0]:.6g}. The limit "
+                "is the last crossing, and some values below it are excluded too."
+            )
+    return limits, grid[grid <= max(end, np.nan_to_num(limits[0]))], warnings
+
+
+def _run_grid(test: OneSided, runner: Runner, guesses: Array, level: float) -> list[Ensemble]:
+    """Points in equal ratios around the asymptotic limits, and more until all curves cross."""
+    bound = test.observed.bounds[1]
+    guesses = np.nan_to_num(guesses, nan=bound if np.isfinite(bound) else test.observed.centre + 1)
+    ratio = 2 ** (1 / 5)
+    count = int(np.ceil(np.log(2 * guesses.max() / guesses.min()) / np.log(ratio)))
+    ensembles: list[Ensemble] = []
+    steps, done = list(range(count + 1)), set()
+    for _ in range(_MOST_EXTENSIONS):
+        wanted = [guesses.min() / 1.4 * ratio**step for step in steps]
+        values = {min(float(rounded(np.array([one]), one / 10)[0]), bound) for one in wanted} - done
+        done |= values
+        ensembles += runner.run([job for value in sorted(values) for job in test.jobs(value)])
+        _, counted = _counted(ensembles)
+        low, high = counted[0], counted[-1]
+        more = [steps[0] - 2, steps[0] - 1] * bool(min(low.value, *low.expected) <= 1 - level)
+        # A curve without hits is a bound, which more signal does not lower.
+        open_ended = (np.array([high.value, *high.expected]) > 1 - level) & (high.hits > 0)
+        more += [steps[-1] + 1, steps[-1] + 2] * bool(open_ended.any() and bound not in done)
+        if not more:
+            break
+        steps = sorted(steps + more)
+    return ensembles
+
+
+def limit(
+    data: Any,
+    model: Any,
+    level: float = 0.95,
+    *,
+    test_stat: TestStatistic = "qtilde",
+    calctype: Calculation | None = None,
+    fixed: Fixed | None = None,
+    bootstrap: int = 0,
+    pseudo_experiments: int | None = None,
+    seed: Seed = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+) -> Limit:
+    """The CLs upper limit on the parameter of interest, at the confidence `level`.
+
+    Options are as for `cls`. `bootstrap` resamples the toys, always with the asymptotic limit.
+    """
+    check_level(level)
+    asymptotic = calculation(calctype, pseudo_experiments) == "asymptotics"
+    test, seed = OneSided(Setup.of(data, model, fixed), test_stat), as_integer(seed)
+    setup, name = test.setup, test.setup.names[test.index]
+    limits, grid, shape_warnings = _asymptotic(test, level)
+    effective, warnings = test.findings(limits[:1][np.isfinite(limits[:1])], asymptotic=asymptotic)
+    if level < 0.5:
+        warnings.append(f"the level is the confidence, so {level:g} solves CLs = {1 - level:g}.")
+    errors = None
+    if bootstrap:
+        errors, notes = toy_errors(
+            setup, lambda own: _asymptotic(OneSided(own, test_stat), level)[0], bootstrap, seed
+        )
+        warnings += notes
+    end = test.observed.bounds[1] if np.isnan(limits[0]) else grid[-1]
+    result = Limit(
+        observed=float(limits[0]),
+        expected=limits[1:],
+        level=level,
+        parameter=name,
+        toy_errors=errors,
+        values=grid,
+        cls=np.exp(_log_cls(test, grid)),
+        effective_toys=effective,
+        warnings=(*warnings, *shape_warnings, *_no_crossing(limits, name, end, 1 - level)),
+    )
+    if asymptotic:
+        refuse_experiments(pseudo_experiments, "asymptotics", "the calctype 'toybased'")
+    else:
+        with running(pseudo_experiments, seed, workers, executor) as runner:
+            ensembles = _run_grid(test, runner, limits, level)
+        fingerprint = setup.fingerprint("limit", test.index, level, test_stat)
+        result = result.recounted(
+            Experiments(fingerprint, (seed,), tuple(ensembles), tuple(warnings))
+        )
+    setup.logged(result.warnings)
+    return result

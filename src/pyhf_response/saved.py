@@ -1,0 +1,23 @@
+"""Reading results back."""
+
+from importlib import import_module
+from typing import Any
+
+from pyhf_response.base.files import PathLike
+from pyhf_response.base.records import read_result
+
+_HOMES = (
+    "infer.cls",
+    "infer.fit",
+    "infer.limit",
+    "infer.pvalue",
+    "infer.scan",
+    "infer.significance",
+)
+
+
+def load_result(path: PathLike) -> Any:
+    """A result that `save` or `--output-file` wrote."""
+    for home in _HOMES:
+        import_module(f"pyhf_response.{home}")
+    return read_result(path)
