@@ -58,6 +58,8 @@ def one_thread() -> Any:
 def _run_blocks(job: Job, seed: int, first: int, stop: int) -> Array:
     key = int.from_bytes(hashlib.sha256(job.label.encode()).digest()[:8])
     size, values = job.block_size, []
+    # Once it has freed a large block, glibc keeps smaller ones, and stops faulting them in anew.
+    np.empty(30 * 2**20, dtype=np.uint8)
     with one_thread():
         for start in range(first, stop, size):
             rng = stream(seed, key, start // size)

@@ -138,7 +138,8 @@ def _construct(
     profile: Profile, grid: Array, level: float, test: neyman.Ordering, runner: Runner
 ) -> list[Ensemble]:
     """An even grid, widened until both ends are rejected, then halved at each crossing."""
-    step, ensembles = np.ptp(grid) / (_NEYMAN_POINTS - 1), []
+    ensembles: list[Ensemble] = []
+    step = np.ptp(grid) / (_NEYMAN_POINTS - 1)
     wanted = np.append(np.linspace(grid[0], grid[-1], _NEYMAN_POINTS), profile.centre)
     bisections = 0
     for extension in range(_MOST_EXTENSIONS + _BISECTIONS):

@@ -155,7 +155,8 @@ def _run_grid(test: OneSided, runner: Runner, guesses: Array, level: float) -> l
     ratio = 2 ** (1 / 5)
     count = int(np.ceil(np.log(2 * guesses.max() / guesses.min()) / np.log(ratio)))
     ensembles: list[Ensemble] = []
-    steps, done = list(range(count + 1)), set()
+    done: set[float] = set()
+    steps = list(range(count + 1))
     for _ in range(_MOST_EXTENSIONS):
         wanted = [guesses.min() / 1.4 * ratio**step for step in steps]
         values = {min(float(rounded(np.array([one]), one / 10)[0]), bound) for one in wanted} - done

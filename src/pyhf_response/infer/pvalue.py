@@ -83,8 +83,9 @@ def _question(
             raise ResponseError(f"the test {test!r} takes no alternative. Use the test 'ratio'.")
         if test == "likelihood" and _unconstrained(null):
             raise ResponseError(
-                f"the test 'likelihood' needs a simple hypothesis, but {listing(_unconstrained(null))} "
-                "can vary. Fix each (--fix NAME=VALUE), or use the test 'max-likelihood'."
+                "the test 'likelihood' needs a simple hypothesis, but "
+                f"{listing(_unconstrained(null))} can vary. Fix each (--fix NAME=VALUE), or use "
+                "the test 'max-likelihood'."
             )
         return _Question(MaximumLikelihood(null.problem), *null.findings(fitted, asymptotic=wilks))
     if alternative is None:

@@ -12,10 +12,10 @@ from pyhf_response.base.arrays import Array
 from pyhf_response.likelihood.newton import Minimum
 from pyhf_response.likelihood.problem import Problem
 
-# On -log L. After the last Newton step the error is about its square.
-EXPERIMENT_TOLERANCE = 1e-5
+# On -log L. After the last Newton step the error is below a tenth of TIE.
+EXPERIMENT_TOLERANCE = 2e-4
 # Statistics this close are tied, and a tie counts as at least as extreme.
-TIE = 1e-5
+TIE = 1e-4
 
 
 class Statistic(Protocol):

@@ -39,6 +39,6 @@ def supremum_points(setup: Setup, plug_in: Array) -> Array:
         points += list(low + fractions * (high - low))
     distinct = np.array(list({point.tobytes(): point for point in points}.values()))
     rates = setup.likelihood.mean_rates(distinct)
-    possible = ((rates >= 0) & (rates < 1e15)).all(axis=1)
+    possible: Array = np.asarray(((rates >= 0) & (rates < 1e15)).all(axis=1))
     possible[0] = True
     return distinct[possible]

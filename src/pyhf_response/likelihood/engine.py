@@ -11,7 +11,7 @@ from pyhf_response.likelihood.cells import Cells
 from pyhf_response.likelihood.common import CommonRates
 from pyhf_response.likelihood.constraints import Constraints
 from pyhf_response.likelihood.folding import Folding, ToyIndex
-from pyhf_response.likelihood.group import ToyGroup, form_groups
+from pyhf_response.likelihood.group import GroupTerm, ToyGroup, form_groups
 from pyhf_response.likelihood.poisson import poisson_term, saturated
 
 # For some groups (by position), the one toy that each row of the batch is held to.
@@ -22,15 +22,25 @@ class ToyPulls(NamedTuple):
     """How the toys of one group see a point."""
 
     log_shares: Array  # (batch, toy)
-    pulls: Array  # (batch, toy, par): each toy's gradient less the mean
-    spread: Array  # (batch, par, par): their covariance, which the mixture takes off the Hessian
+    pulls: Array  # (batch, par, toy): each toy's gradient less the mean
 
 
 class Evaluation(NamedTuple):
     value: Array  # (batch,)
     gradient: Array  # (batch, par)
     hessian: Array  # (batch, par, par)
-    toys: list[ToyPulls]
+    spread: Array  # (batch, par, par): what the sum over toys takes off their mean Hessian
+    terms: list[tuple[GroupTerm, Array]]  # with the Jacobian of its inputs
+
+    def toy_pulls(self, rows: Array) -> list[ToyPulls]:
+        return [
+            ToyPulls(
+                term.log_shares.T[rows],
+                (slopes[rows] if len(slopes) > 1 else slopes).transpose(0, 2, 1)
+                @ term.pulls.T[rows],
+            )
+            for term, slopes in self.terms
+        ]
 
 
 class Likelihood:
@@ -129,9 +139,9 @@ class Likelihood:
         cells = self.cells.expand(x)
         rates, jacobian, pull_back = self.common.expand(x, cells)
         value, gradient = np.zeros(batch), np.zeros((batch, size))
-        hessian = np.zeros((batch if second else 0, size, size))
+        hessian, spread = np.zeros((2, batch if second else 0, size, size))
         by_rate, by_cell = np.zeros_like(rates), np.zeros_like(cells.values)
-        toys = []
+        terms = []
 
         bins = self._pin(rates, cells.values, pins)
         if bins.size:
@@ -153,17 +163,15 @@ class Likelihood:
             inputs = self._inputs(group, cells.values, rates)
             term = group.term(inputs, data[:, group.bins], second=second)
             slopes = self._inputs(group, cells.jacobian, jacobian)
-            mean = term.weights[:, None, :] @ term.toy_slopes
             value += term.value
-            gradient += (mean @ slopes)[:, 0]
-            by_cell[:, group.cells] += mean[:, 0, : len(group.cells)]
+            gradient += (term.slope[:, None, :] @ slopes)[:, 0]
+            by_cell[:, group.cells] += term.slope[:, : len(group.cells)]
             if group.has_common:
-                by_rate[:, group.bins] = mean[:, 0, len(group.cells) :]
+                by_rate[:, group.bins] = term.slope[:, len(group.cells) :]
             if second:
-                pulls = (term.toy_slopes - mean) @ slopes
-                spread = (term.weights[:, :, None] * pulls).transpose(0, 2, 1) @ pulls
-                hessian += slopes.transpose(0, 2, 1) @ term.curvature @ slopes - spread
-                toys.append(ToyPulls(term.log_shares, pulls, spread))
+                hessian += slopes.transpose(0, 2, 1) @ term.curvature @ slopes
+                spread += slopes.transpose(0, 2, 1) @ term.spread @ slopes
+                terms.append((term, slopes))
 
         if second and (cells.curvature is not None or self.common.shifts):
             through_common, own_curvature = pull_back(by_rate)
@@ -177,7 +185,7 @@ class Likelihood:
             gradient[:, constrained] += slope
             if second:
                 hessian[:, constrained, constrained] += bend
-        return Evaluation(value, gradient, hessian, toys)
+        return Evaluation(value, gradient, hessian - spread, spread, terms)
 
     def posteriors(self, x: Array, data: Array) -> dict[str, Array]:
         """The posterior weights (batch, toy) of each toy set that the likelihood runs over."""

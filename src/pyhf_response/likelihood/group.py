@@ -13,19 +13,21 @@ from pyhf_response.base.errors import ResponseError, listing
 from pyhf_response.likelihood.folding import Folding, ToyIndex
 from pyhf_response.likelihood.poisson import SMALLEST_RATE, impossible
 
-_CACHE_VALUES = 2**16
+_CACHE_VALUES = 2**17
 _MOST_PAIR_PRODUCTS = 2**22
 _NEGLIGIBLE_WEIGHT = 1e-14
+_FEW_INPUTS = 5  # up to here a plain loop beats transposing for BLAS
 
 
 class GroupTerm(NamedTuple):
     """-log L above its saturated value, with derivatives by the group's inputs."""
 
     value: Array  # (batch,)
-    log_shares: Array  # (batch, toy): each toy's term over the whole
-    weights: Array  # (batch, toy): what the derivatives are averaged with
-    toy_slopes: Array  # (batch, toy, input)
-    curvature: Array  # (batch, input, input): the mean of the toys' own second derivatives
+    slope: Array  # (batch, input): the mean of the toys' first derivatives
+    curvature: Array  # (batch, input, input): the mean of their second derivatives
+    spread: Array  # (batch, input, input): the covariance of their first derivatives
+    log_shares: Array  # (toy, batch): each toy's term over the whole
+    pulls: Array  # (toy, input, batch): each toy's first derivative less the mean
 
 
 class ToyGroup:
@@ -137,57 +139,59 @@ class ToyGroup:
 
     def term(self, inputs: Array, counts: Array, *, second: bool) -> GroupTerm:
         batch, n_inputs = inputs.shape
-        n_cells = len(self.cells)
-        value = np.empty(batch)
-        log_shares, weights = np.empty((2, batch, self.size))
-        slopes = np.empty((batch, self.size, n_inputs))
-        curvature = np.zeros((batch if second else 0, n_inputs, n_inputs))
+        value, slope = np.empty(batch), np.empty((batch, n_inputs))
+        curvature, spread = np.zeros((2, batch if second else 0, n_inputs, n_inputs))
+        log_shares, pulls = np.empty((self.size, batch)), np.empty((self.size, n_inputs, batch))
         for part in self._parts(batch):
             own = counts[part].T
             terms, ratios = self._toy_terms(inputs[part], counts[part])
             log_total, posterior = self._reduce(terms)
-            value[part], weights[part] = -log_total, posterior.T
-            log_shares[part] = (terms - np.where(np.isfinite(log_total), log_total, 0.0)).T
+            value[part] = -log_total
             if not own.all():
                 ratios *= own > 0
-            by_cell = self.efficiencies[:, :, None] - self.matrices.transpose(0, 2, 1) @ ratios
-            slopes[part, :, :n_cells] = by_cell.transpose(2, 0, 1)
+            slopes = self.efficiencies[:, :, None] - self.matrices.transpose(0, 2, 1) @ ratios
             if self.has_common:
-                slopes[part, :, n_cells:] = 1 - ratios.transpose(2, 0, 1)
-            if second:
-                bends = np.square(ratios, out=ratios)
-                bends *= 1 / np.where(own > 0, own, 1.0)
-                bends *= posterior[:, None, :]
-                self._fill_curvature(curvature[part], bends, posterior)
-        return GroupTerm(value, log_shares, weights, slopes, curvature)
+                slopes = np.concatenate([slopes, 1 - ratios], axis=1)
+            mean = np.einsum("tcb,tb->cb", slopes, posterior)
+            slope[part] = mean.T
+            if not second:
+                continue
+            log_shares[:, part] = terms - np.where(np.isfinite(log_total), log_total, 0.0)
+            slopes -= mean
+            pulls[:, :, part] = slopes
+            spread[part] = _weighted_products(slopes, posterior)
+            bends = np.square(ratios, out=ratios)
+            bends *= posterior[:, None, :]
+            self._fill_curvature(curvature[part], bends, posterior, 1 / np.where(own > 0, own, 1.0))
+        return GroupTerm(value, slope, curvature, spread, log_shares, pulls)
 
     @cached_property
     def _pair_products(self) -> Array | None:
-        """(toy * reco, cell * cell), if small: the curvature of a batch is then one GEMM."""
+        """(reco, cell * cell, toy), if small: the curvature of a batch is then a GEMM per bin."""
         if self.matrices.size * len(self.cells) > _MOST_PAIR_PRODUCTS or len(self.cells) > 16:
             return None
-        flat = self.matrices.reshape(-1, len(self.cells))
-        products: Array = (flat[:, :, None] * flat[:, None, :]).reshape(len(flat), -1)
-        return products
+        products = np.einsum("tic,tid->icdt", self.matrices, self.matrices)
+        return np.ascontiguousarray(products.reshape(len(self.bins), -1, self.size))
 
-    def _fill_curvature(self, out: Array, bends: Array, posterior: Array) -> None:
-        n_cells = len(self.cells)
+    def _fill_curvature(self, out: Array, bends: Array, posterior: Array, scales: Array) -> None:
+        """The second derivative by a rate is `bends` (toy, reco, batch) times `scales`."""
+        n_cells, by_bin = len(self.cells), bends.transpose(1, 0, 2)
         if self._pair_products is not None:
-            flat = bends.reshape(-1, len(out)).T @ self._pair_products
+            flat = np.einsum("ipb,ib->bp", self._pair_products @ by_bin, scales)
             out[:, :n_cells, :n_cells] = flat.reshape(-1, n_cells, n_cells)
         else:
             for row in range(len(out)):
                 toys = np.flatnonzero(posterior[:, row] > _NEGLIGIBLE_WEIGHT)
                 for part in chunks(len(toys), self.matrices[0].size, 2**20):
-                    roots = np.sqrt(bends[toys[part], :, row, None])
+                    roots = np.sqrt(bends[toys[part], :, row] * scales[:, row])[:, :, None]
                     scaled = (self.matrices[toys[part]] * roots).reshape(-1, n_cells)
                     out[row, :n_cells, :n_cells] += scaled.T @ scaled
         if self.has_common:
-            cross = bends.transpose(1, 2, 0) @ self.matrices.transpose(1, 0, 2)
-            out[:, n_cells:, :n_cells] = cross.transpose(1, 0, 2)
-            out[:, :n_cells, n_cells:] = cross.transpose(1, 2, 0)
+            cross = (self.matrices.transpose(1, 2, 0) @ by_bin) * scales[:, None, :]
+            out[:, n_cells:, :n_cells] = cross.transpose(2, 0, 1)
+            out[:, :n_cells, n_cells:] = cross.transpose(2, 1, 0)
             diagonal = np.arange(n_cells, out.shape[1])
-            out[:, diagonal, diagonal] = bends.sum(axis=0).T
+            out[:, diagonal, diagonal] = (bends.sum(axis=0) * scales).T
 
     def posteriors(self, inputs: Array, counts: Array) -> dict[str, Array]:
         """Each set's posterior weights (batch, toy), whatever its treatment."""
@@ -205,6 +209,14 @@ class ToyGroup:
             posteriors[toys.name] = np.zeros((len(inputs), len(toys.weights)))
             posteriors[toys.name][:, toys.used] = joint.sum(axis=others)
         return posteriors
+
+
+def _weighted_products(vectors: Array, weights: Array) -> Array:
+    """Vectors (toy, input, batch) as the sum over toys of weight * outer product."""
+    if vectors.shape[1] <= _FEW_INPUTS:
+        return np.asarray(np.einsum("tcb,tdb->cdb", vectors * weights[:, None], vectors).T)
+    rooted = np.ascontiguousarray((vectors * np.sqrt(weights)[:, None]).T)
+    return np.asarray(rooted @ rooted.transpose(0, 2, 1))
 
 
 def form_groups(

@@ -66,24 +66,31 @@ class LastEvaluation:
 
     def __init__(self, fits: Fits) -> None:
         batch, size = fits.lower.shape
-        self.x = np.full((batch, size), np.nan)
+        self.x, self.gradient = np.zeros((2, batch, size))
         self.value = np.full(batch, np.inf)
-        self.hessian = np.zeros((batch, size, size))
+        self.curvature = np.zeros((batch, size, size))
         self.toys = [
-            ToyPulls(
-                np.zeros((batch, group.size)),
-                np.zeros((batch, group.size, size)),
-                np.zeros((batch, size, size)),
-            )
+            ToyPulls(np.zeros((batch, group.size)), np.zeros((batch, size, group.size)))
             for group in fits.likelihood.groups
         ]
+        self._pending: tuple[Array, Array, Evaluation] | None = None
 
     def record(self, x: Array, rows: Array, evaluation: Evaluation) -> None:
-        self.x[rows], self.value[rows] = x, evaluation.value
-        self.hessian[rows] = evaluation.hessian
-        for kept, new in zip(self.toys, evaluation.toys, strict=True):
-            for mine, theirs in zip(kept, new, strict=True):
-                mine[rows] = theirs
+        """Copying is put off until it is known which rows are not evaluated again."""
+        self.settle(rows)
+        self._pending = x, rows, evaluation
+
+    def settle(self, superseded: Array | tuple[()] = ()) -> None:
+        if self._pending is None:
+            return
+        (x, rows, found), self._pending = self._pending, None
+        own = np.flatnonzero(~np.isin(rows, superseded))
+        rows = rows[own]
+        self.x[rows], self.value[rows] = x[own], found.value[own]
+        self.gradient[rows] = found.gradient[own]
+        self.curvature[rows] = found.hessian[own] + found.spread[own]
+        for kept, new in zip(self.toys, found.toy_pulls(own), strict=True):
+            kept.log_shares[rows], kept.pulls[rows] = new
 
 
 def _newton(fits: Fits, start: Array, last: LastEvaluation | None = None) -> Minimum:

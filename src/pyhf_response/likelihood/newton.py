@@ -99,12 +99,18 @@ def newton_target(
 
 
 def minimise(
-    objective: Objective, start: Array, lower: Array, upper: Array, tolerance: Array
+    objective: Objective,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    tolerance: Array,
+    give_up: Callable[[Array, Array], Array] | None = None,
 ) -> Minimum:
     """Descend from `start` until the predicted drop is below `tolerance` (batch,).
 
     The last, tiny step is taken without evaluating it. Parameters whose bounds coincide are
     fixed. A row whose start has no finite value is returned as it came, not converged.
+    `give_up(next point, rows)` marks rows to drop, which come back converged at infinity.
     """
     x = np.clip(start, lower, upper)
     batch = len(x)
@@ -129,6 +135,9 @@ def minimise(
         done = moved[drop[moved] < tolerance[moved]]
         x[done], converged[done] = target[done], True
         value[done] -= drop[done]
+        if give_up is not None:
+            dropped = moved[give_up(target[moved], moved)]
+            value[dropped], converged[dropped] = np.inf, True
 
         # An impossible full step usually ended on a bound with a zero rate: stop just short.
         refused = rows[~accepted]

@@ -14,7 +14,7 @@ import numpy as np
 from pyhf_response.base.arrays import Array, chunks
 from pyhf_response.likelihood.engine import Likelihood, ToyPulls
 from pyhf_response.likelihood.local import Fits, LastEvaluation, concatenate, fit_locally
-from pyhf_response.likelihood.newton import Minimum
+from pyhf_response.likelihood.newton import Minimum, minimise
 from pyhf_response.likelihood.restarts import restarts
 from pyhf_response.likelihood.screen import screen
 
@@ -22,6 +22,8 @@ MOST_COMBINATIONS = 40_000
 _MOST_CANDIDATES = 2048
 _MOST_RESTARTS = 32
 _RESTART_WINDOW = 1.5
+_ROUGH = 0.02  # the tolerance of fits that only rank toys
+_SAME_PEAK = 0.7  # in widths of one toy's likelihood
 
 
 def _blocks(likelihood: Likelihood) -> list[list[int]]:
@@ -49,31 +51,47 @@ def _suits_screen(likelihood: Likelihood) -> bool:
         least, most = group.efficiencies.min(axis=0), group.efficiencies.max(axis=0)
         if group.n_profiled > 1 or (most > 3 * least).any():
             return False
-    return is_exhaustive(likelihood)
+    return is_exhaustive(likelihood) and not likelihood.cells.breaks
 
 
 def _pairs(first: ToyPulls, second: ToyPulls) -> ToyPulls:
-    batch, _, size = first.pulls.shape
+    batch, size, _ = first.pulls.shape
     return ToyPulls(
         (first.log_shares[:, :, None] + second.log_shares[:, None]).reshape(batch, -1),
-        (first.pulls[:, :, None] + second.pulls[:, None]).reshape(batch, -1, size),
-        first.spread + second.spread,
+        (first.pulls[:, :, :, None] + second.pulls[:, :, None]).reshape(batch, size, -1),
     )
 
 
+def _leads_elsewhere(fits: Fits, starts: Array, home: Array, curvature: Array) -> Array:
+    """Whether a descent from each start fails to head for the known minimum `home`."""
+
+    def arrives(target: Array, rows: Array) -> Array:
+        offset = target - home[rows]
+        return np.asarray(
+            np.einsum("bp,bpq,bq->b", offset, curvature[rows], offset) < _SAME_PEAK**2
+        )
+
+    def objective(x: Array, rows: Array) -> tuple[Array, Array, Array]:
+        return fits.evaluate(x, rows)[:3]
+
+    found = minimise(objective, starts, fits.lower, fits.upper, np.full(len(fits), 1e-4), arrives)
+    return np.asarray(np.isfinite(found.value) | ~found.converged)
+
+
 def _doubtful_rows(fits: Fits, best: Minimum, last: LastEvaluation) -> Array:
-    """Screen the local minima, refit from any rival peak, and return the rows still in doubt."""
+    """The rows whose local minimum may not be the only one."""
+    last.settle()
     stale = np.flatnonzero(~(np.abs(last.value - np.minimum(best.value, 1e300)) < 1e-3))
     if stale.size:
         last.record(best.x[stale], stale, fits.evaluate(best.x[stale], stale))
+        last.settle()
+    toys, curvature = reduce(_pairs, last.toys), last.curvature
     with np.errstate(over="ignore", invalid="ignore"):
-        verdict = screen(last.x, last.hessian, reduce(_pairs, last.toys), fits.lower, fits.upper)
-    doubtful, rows = verdict.doubtful | ~best.converged, verdict.rival_rows
-    if rows.size:
-        other = fit_locally(fits[rows], verdict.rival_starts)
-        # A second minimum means there may be a third.
-        doubtful[rows] |= ~(np.abs(other.value - best.value[rows]) < 1e-4)
-        best.adopt(rows, other, margin=fits.tolerance)
+        verdict = screen(last.x, last.gradient, curvature, toys, fits.lower, fits.upper)
+    doubtful, rivals = verdict.doubtful | ~best.converged, fits[verdict.rival_rows]
+    for part in rivals.parts():
+        rows, starts = verdict.rival_rows[part], verdict.rival_starts[part]
+        doubtful[rows[_leads_elsewhere(rivals[part], starts, best.x[rows], curvature[rows])]] = True
     return np.flatnonzero(doubtful)
 
 
@@ -86,7 +104,8 @@ def _single_toys(fits: Fits, start: Array, block: list[int]) -> tuple[Array, Arr
     log_summed = math.log(size / math.prod(group.n_profiled for group in groups))
     each = np.repeat(np.arange(len(fits)), size)
     toys = np.unravel_index(np.tile(np.arange(size), len(fits)), shape)
-    single = fit_locally(replace(fits[each], pins=dict(zip(block, toys, strict=True))), start[each])
+    pins = dict(zip(block, toys, strict=True))
+    single = fit_locally(replace(fits[each], pins=pins, tolerance=_ROUGH), start[each])
     depths = single.value.reshape(len(fits), size) - log_weights
     return depths, single.x.reshape(len(fits), size, -1), log_summed
 
@@ -122,13 +141,34 @@ def _from_every_toy(fits: Fits, best: Minimum, rows: Array, block: list[int]) ->
     values[row, rank] = fits[rows[row]].value(points[row, order[row, rank]])
 
     # The last Newton step is not evaluated, so a minimum on a wall may lie a hair outside it.
-    values[:, 0] = np.minimum(values[:, 0], ranked[:, 0])
+    values[:, 0] = np.where(np.isinf(values[:, 0]), ranked[:, 0], values[:, 0])
     lowest = np.argsort(values, axis=1, kind="stable")[:, :_MOST_RESTARTS]
     values = np.take_along_axis(values, lowest, axis=1)
-    window = _RESTART_WINDOW if log_summed else 0.0
-    row, rank = np.nonzero((values <= values[:, :1] + window) & np.isfinite(values))
-    starts = points[row, order[row, lowest[row, rank]]]
-    return best.adopt(rows[row], fit_locally(fits[rows[row]], starts), margin=fits.tolerance)
+    each = np.arange(len(rows))[:, None]
+    starts = points[each, order[each, lowest]]
+    known = np.minimum(values[:, 0], best.value[rows])[:, None]
+    wanted = np.isfinite(values) & (values <= known + (_RESTART_WINDOW if log_summed else _ROUGH))
+    if all(fits.likelihood.groups[number].n_profiled == 1 for number in block):
+        wanted &= _stand_out(fits[rows], starts, values, Minimum(*(part[rows] for part in best)))
+    row, rank = np.nonzero(wanted)
+    if not row.size:
+        return row
+    return best.adopt(rows[row], fit_locally(fits[rows[row]], starts[row, rank]), fits.tolerance)
+
+
+def _stand_out(fits: Fits, starts: Array, values: Array, best: Minimum) -> Array:
+    """Which starts (row, start, par), lowest first, have nothing lower within a peak's width."""
+    curvature = np.empty((len(fits), *2 * starts.shape[2:]))
+    for part in fits.parts():
+        found = fits[part].evaluate(starts[part, 0], np.arange(len(starts[part])))
+        curvature[part] = found.hessian + found.spread
+    points = np.concatenate([best.x[:, None], starts], axis=1) - starts[:, :1]
+    values = np.column_stack([np.where(best.converged, best.value - 1e-9, np.inf), values])
+    with np.errstate(over="ignore", invalid="ignore"):
+        products = points @ curvature @ points.transpose(0, 2, 1)
+        own = np.einsum("bkk->bk", products)
+        near = np.abs(own[:, :, None] + own[:, None, :] - 2 * products) < _SAME_PEAK**2
+    return np.asarray(~(near & (values[:, None, :] < values[:, :, None])).any(axis=2)[:, 1:])
 
 
 def _fit_part(fits: Fits, start: Array) -> Minimum:
