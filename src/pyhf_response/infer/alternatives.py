@@ -9,10 +9,12 @@ from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import ResponseError
 from pyhf_response.infer.setup import Setup
 from pyhf_response.infer.statistics import OtherRatio
+from pyhf_response.likelihood.wide import WideProblem
 from pyhf_response.workspace.model import Model
 from pyhf_response.workspace.spec import response_of, samples
 
 _FREE = "free truth bins "
+_MANY_YIELDS = 12
 
 
 def _auxiliary_link(null: Setup, other: Setup) -> Array:
@@ -105,4 +107,6 @@ def against_absolute(null: Setup, point: Array) -> tuple[Setup, OtherRatio]:
     other, statistic = against(null, model)
     free = np.flatnonzero([name.startswith(_FREE) for name in other.names])
     problem = other.problem.within(free, 0.0, np.inf)
+    if len(free) > max(_MANY_YIELDS, null.likelihood.n_bins):
+        problem = WideProblem(**vars(problem), yields=free)
     return replace(other, problem=problem), replace(statistic, other=problem, encloses=True)

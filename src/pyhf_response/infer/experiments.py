@@ -18,6 +18,8 @@ from pyhf_response.base.seeds import Seed, as_integer, stream
 from pyhf_response.infer.ensembles import Ensemble
 from pyhf_response.infer.statistics import EXPERIMENT_TOLERANCE, Statistic
 from pyhf_response.likelihood.engine import Likelihood
+from pyhf_response.likelihood.problem import Problem
+from pyhf_response.likelihood.wide import WideProblem
 
 DEFAULT_COUNT = 2000
 _MOST_TASKS = 256
@@ -37,12 +39,18 @@ class Job:
     @property
     def block_size(self) -> int:
         """A power of two that depends on the model alone, smaller where fits cost more."""
-        likelihood = self.likelihood
-        work = (likelihood.n_bins + likelihood.n_parameters) * likelihood.n_parameters
-        for group in likelihood.groups:
-            work += group.size * len(group.bins) * (1 if group.n_profiled == 1 else 8)
-        work *= 1 + sum(function.starts for function in likelihood.cells.functions)
+        work = max(_work(own) for own in vars(self.statistic).values() if isinstance(own, Problem))
         return int(2 ** np.clip(np.floor(np.log2(_BLOCK_WORK / work)), 3, 10))
+
+
+def _work(problem: Problem) -> int:
+    """A rough measure of the cost of one fit."""
+    likelihood = problem.likelihood
+    work = (likelihood.n_bins + likelihood.n_parameters) * likelihood.n_parameters
+    for group in likelihood.groups:
+        work += group.size * len(group.bins) * (1 if group.n_profiled == 1 else 8)
+    restarts = sum(function.starts for function in likelihood.cells.functions)
+    return work * (1 + restarts + 16 * isinstance(problem, WideProblem))
 
 
 @cache

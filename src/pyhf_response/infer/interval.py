@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ from pyhf_response.infer.profile import Profile, crossings, rounded
 from pyhf_response.infer.setup import NOT_CONVERGED, Fixed, Setup
 
 _PROFILE_POINTS, _NEYMAN_POINTS = 41, 21
-_BISECTIONS, _MOST_EXTENSIONS = 3, 12
+_BISECTIONS, _MOST_EXTENSIONS = 4, 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,7 +80,8 @@ class Interval(Mergeable):
         ensembles = sorted(experiments.ensembles, key=neyman.point_of)
         values, p_values = _values(ensembles), neyman.shares(ensembles)
         alpha = 1 - self.level
-        pieces = _interpolated(values, p_values, alpha)
+        noise = _noise(self.level, ensembles[0].count)
+        pieces = _interpolated(values, p_values, alpha, 3 * noise)
         warnings = [*experiments.model_warnings, *failure_warnings(ensembles)]
         warnings += neyman.resolution_warnings(ensembles, self.level)
         if ((p_values[[0, -1]] > alpha) & (values[[0, -1]] != self.bounds)).any():
@@ -87,9 +89,9 @@ class Interval(Mergeable):
         errors = None
         if pieces.size:
             # How far the ends move with the level: over two errors, for a steadier slope.
-            shift = 2 * np.sqrt(alpha * self.level / ensembles[0].count)
             moved = [
-                _interpolated(values, p_values, max(alpha + way * shift, 0.0)) for way in (-1, 1)
+                _interpolated(values, p_values, max(alpha + 2 * way * noise, 0.0), 0.0)
+                for way in (-1, 1)
             ]
             ends = [(own if own.size else pieces).ravel()[[0, -1]] for own in moved]
             errors = np.abs(ends[0] - ends[1]) / 4
@@ -113,8 +115,16 @@ def _pieces(inside: Array, roots: Sequence[float], grid: Array) -> Array:
     return np.array([*grid[:1][inside[:1]], *roots, *grid[-1:][inside[-1:]]]).reshape(-1, 2)
 
 
-def _interpolated(values: Array, p_values: Array, alpha: float) -> Array:
+def _noise(level: float, count: int) -> float:
+    """The Monte Carlo error of a p-value at the edge of the interval."""
+    return float(np.sqrt(level * (1 - level) / count))
+
+
+def _interpolated(values: Array, p_values: Array, alpha: float, margin: float) -> Array:
+    """The pieces. A gap counts only if it falls short of `alpha` by `margin` somewhere."""
     inside = p_values > alpha
+    for first, last in pairwise(np.flatnonzero(inside)):
+        inside[first:last] |= p_values[first:last].min() > alpha - margin
     left = np.flatnonzero(inside[:-1] != inside[1:])
     fractions = (p_values[left] - alpha) / (p_values[left] - p_values[left + 1])
     return _pieces(inside, list(values[left] + fractions * np.diff(values)[left]), values)
@@ -144,7 +154,7 @@ def _construct(
     bisections = 0
     for extension in range(_MOST_EXTENSIONS + _BISECTIONS):
         on_bound = np.isin(wanted, profile.bounds)
-        wanted = np.clip(np.where(on_bound, wanted, rounded(wanted, step / 8)), *profile.bounds)
+        wanted = np.clip(np.where(on_bound, wanted, rounded(wanted, step / 16)), *profile.bounds)
         ensembles += neyman.run_points(
             profile, np.setdiff1d(wanted, _values(ensembles)), test, runner
         )
@@ -155,7 +165,9 @@ def _construct(
         if open_ended.any():
             wanted = (ends + np.outer([1, 2], [-step, step]) * 2**extension)[:, open_ended].ravel()
         elif bisections < _BISECTIONS:
-            wanted = ((values[:-1] + values[1:]) / 2)[inside[:-1] != inside[1:]]
+            # Counts make steps in the p-value, and one may lie at the level within the noise.
+            possible = neyman.shares(ensembles) > 1 - level - 2 * _noise(level, runner.count)
+            wanted = ((values[:-1] + values[1:]) / 2)[np.diff(inside) | np.diff(possible)]
             bisections += 1
         else:
             break

@@ -14,6 +14,7 @@ Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
 RIDGE = 1e-10
 _MOST_EVALUATIONS = 300
 _SHORTEST_STEP = 1e-9
+_MOST_RELEASED = 6
 _SADDLE_CURVATURE = -1e-3
 
 
@@ -98,6 +99,23 @@ def newton_target(
     return np.clip(target, lower, upper), drop
 
 
+def _target_of_many(
+    x: Array, gradient: Array, hessian: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """`newton_target`, letting only the most promising few parameters leave their bounds."""
+    held = (x <= lower) | (x >= upper)
+    size = int((~held).sum(axis=1).max()) + _MOST_RELEASED
+    if 2 * size > x.shape[1]:
+        return newton_target(x, gradient, hessian, lower, upper)
+    inward = np.where(x <= lower, -gradient, gradient) * natural_units(hessian, x, lower, upper)
+    promise = np.where(held, np.where(lower < upper, inward, -np.inf), np.inf)
+    rows, chosen = np.arange(len(x))[:, None], np.argsort(-promise, axis=1, kind="stable")[:, :size]
+    own, target = (rows, chosen), x.copy()
+    block = hessian[rows[:, :, None], chosen[:, :, None], chosen[:, None, :]]
+    target[own], drop = newton_target(x[own], gradient[own], block, lower[own], upper[own])
+    return target, drop
+
+
 def minimise(
     objective: Objective,
     start: Array,
@@ -129,7 +147,7 @@ def minimise(
         value[moved], length[moved] = new[accepted], 1.0
         if moving.size and moved.size:
             own = moved[:, None], moving
-            target[own], drop[moved] = newton_target(
+            target[own], drop[moved] = _target_of_many(
                 x[own], gradient[accepted], hessian[accepted], lower[own], upper[own]
             )
         done = moved[drop[moved] < tolerance[moved]]
