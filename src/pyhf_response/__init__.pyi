@@ -1,6 +1,8 @@
 from .base.errors import ResponseError as ResponseError
 from .infer.cls import Cls as Cls
 from .infer.cls import cls as cls
+from .infer.coverage import Coverage as Coverage
+from .infer.coverage import coverage as coverage
 from .infer.fit import FitResult as FitResult
 from .infer.fit import fit as fit
 from .infer.interval import Interval as Interval
@@ -15,11 +17,19 @@ from .infer.scan import Scan as Scan
 from .infer.scan import scan as scan
 from .infer.significance import Significance as Significance
 from .infer.significance import significance as significance
+from .matrix.compose import compose as compose
 from .matrix.toys import ToySet as ToySet
+from .matrix.variations import toys_from_covariance as toys_from_covariance
+from .matrix.variations import toys_from_variations as toys_from_variations
 from .plugin.optimizer import Optimizer as Optimizer
 from .plugin.register import register as register
+from .release.arrays import save_toys as save_toys
+from .release.open import load_toys as load_toys
 from .saved import load_result as load_result
+from .workspace.export import Export as Export
 from .workspace.model import Model as Model
+from .workspace.theory import Parameter as Parameter
+from .workspace.theory import Theory as Theory
 from .workspace.workspace import Workspace as Workspace
 
 __version__: str

@@ -8,6 +8,7 @@ from pyhf_response.base.records import read_result
 
 _HOMES = (
     "infer.cls",
+    "infer.coverage",
     "infer.fit",
     "infer.limit",
     "infer.pvalue",

@@ -9,8 +9,18 @@ from pyhf_response import __version__
 from pyhf_response.base.terminal import as_command
 
 _COMMANDS = {
-    "workspaces": ("validate", "inspect", "pack"),
-    "inference": ("fit", "cls", "limit", "significance", "pvalue", "interval", "scan", "merge"),
+    "workspaces": ("validate", "inspect", "pack", "export"),
+    "inference": (
+        "fit",
+        "cls",
+        "limit",
+        "significance",
+        "pvalue",
+        "interval",
+        "scan",
+        "coverage",
+        "merge",
+    ),
 }
 
 

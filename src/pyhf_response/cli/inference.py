@@ -166,3 +166,27 @@ def scan(data: Any, model: Any, parameter: tuple[str, ...], points: int, **flags
 def merge(results: tuple[str, ...], output_file: str | None) -> None:
     """Pool the results of jobs that differ only in their seed."""
     options.report(pyhf_response.merge(map(pyhf_response.load_result, results)), output_file)
+
+
+@click.command()
+@options.on_model
+@click.option("--parameter", metavar="NAME", help="Not the POI.")
+@options.level(ONE_SIGMA)
+@click.option(
+    "--method", type=click.Choice(["profile", "neyman"]), default="profile", show_default=True
+)
+@click.option(
+    "--true",
+    "truth",
+    multiple=True,
+    callback=options.values_by_name,
+    metavar="NAME=VALUE",
+    help="A true value; the best fit by default.",
+)
+@click.option(
+    "--inner", default=200, show_default=True, help="For neyman, pseudo-experiments per interval."
+)
+@options.experiments
+def coverage(data: Any, model: Any, **flags: Any) -> Any:
+    """How often an interval covers, with the generating toy left out."""
+    return pyhf_response.coverage(data, model, **flags)

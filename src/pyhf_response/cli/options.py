@@ -31,16 +31,6 @@ def _writable(context: click.Context, option: click.Parameter, path: str | None)
     return path
 
 
-def assignments(pairs: Sequence[str], flag: str) -> dict[str, str]:
-    found = {}
-    for pair in pairs:
-        name, equals, value = pair.rpartition("=")
-        if not (name and equals) or name in found:
-            raise ResponseError(f"{flag} {pair}: give NAME=VALUE, and each name once.")
-        found[name] = value
-    return found
-
-
 def numbers(text: str, flag: str, separator: str = ",") -> list[float]:
     try:
         return [float(part) for part in text.split(separator)]
@@ -48,11 +38,18 @@ def numbers(text: str, flag: str, separator: str = ",") -> list[float]:
         raise ResponseError(f"{flag}: {text!r} is not a number, or a list of them.") from None
 
 
-def _fixed(context: click.Context, option: click.Parameter, pairs: Sequence[str]) -> dict[str, Any]:
-    values = {
-        name: numbers(text, f"--fix {name}") for name, text in assignments(pairs, "--fix").items()
-    }
-    return {name: own[0] if len(own) == 1 else own for name, own in values.items()}
+def values_by_name(
+    context: click.Context, option: click.Parameter, pairs: Sequence[str]
+) -> dict[str, Any]:
+    """NAME=VALUE, or NAME=VALUE,VALUE for a parameter with several parts."""
+    found: dict[str, Any] = {}
+    for pair in pairs:
+        name, _, text = pair.rpartition("=")
+        if not name or name in found:
+            raise ResponseError(f"{option.opts[0]} {pair}: give NAME=VALUE, and each name once.")
+        values = numbers(text, f"{option.opts[0]} {name}")
+        found[name] = values[0] if len(values) == 1 else values
+    return found
 
 
 output_file = click.option(
@@ -62,7 +59,12 @@ output_file = click.option(
     help="Write the result here, with the long arrays that the terminal leaves out.",
 )
 fix = click.option(
-    "--fix", "fixed", multiple=True, callback=_fixed, metavar="NAME=VALUE", help="Hold a parameter."
+    "--fix",
+    "fixed",
+    multiple=True,
+    callback=values_by_name,
+    metavar="NAME=VALUE",
+    help="Hold a parameter.",
 )
 seed = click.option("--seed", type=click.IntRange(0), help="Random seed; a fresh one by default.")
 bootstrap = click.option(

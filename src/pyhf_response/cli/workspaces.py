@@ -66,3 +66,18 @@ def inspect(output_file: str | None, **source: Any) -> None:
 def pack(workspace: str, patch: tuple[str, ...], output_file: str | None) -> None:
     """Inline the matrices, for one self-contained file."""
     emit(as_text(dict(_patched(workspace, patch).pack())), output_file)
+
+
+@click.command()
+@options.workspace
+@options.output_file
+def export(
+    workspace: str, patch: tuple[str, ...], measurement: str | None, output_file: str | None
+) -> None:
+    """Write the gaussian model as a plain HistFactory workspace."""
+    from pyhf_response.workspace.workspace import Workspace, split_patches
+
+    own, patches = split_patches(Workspace.load(workspace), [read_json(path) for path in patch])
+    result = own.export(measurement, patches=patches)
+    warn(result.warnings)
+    emit(as_text(dict(result.workspace)), output_file)

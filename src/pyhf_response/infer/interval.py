@@ -94,7 +94,10 @@ class Interval(Mergeable):
                 for way in (-1, 1)
             ]
             ends = [(own if own.size else pieces).ravel()[[0, -1]] for own in moved]
-            errors = np.abs(ends[0] - ends[1]) / 4
+            outer = pieces.ravel()[[0, -1]]
+            after = np.clip(np.searchsorted(values, outer), 1, len(values) - 1)
+            steps = np.diff(values)[after - 1] * (outer != self.bounds)
+            errors = np.hypot((ends[0] - ends[1]) / 4, steps / 12**0.5)
         return self._with_pieces(
             pieces,
             warnings,

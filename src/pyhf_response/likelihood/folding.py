@@ -51,6 +51,7 @@ class ToyIndex:
     weights: Array  # (toy,), adding up to 1
     treatment: Treatment
     components: Components | None = None
+    draws: int = 1  # this many toys in a row are statistical draws of one detector
 
     @property
     def used(self) -> Array:

@@ -26,6 +26,7 @@ class ToySet:
     truth_entries: Array | None = None  # (truth,): simulated events
     truth_blocks: Mapping[str, slice] = field(default_factory=dict)
     reco_blocks: Mapping[str, slice] = field(default_factory=dict)
+    draws: int = 1  # this many toys in a row are statistical draws of one detector
 
     @classmethod
     def of(
@@ -87,6 +88,18 @@ class ToySet:
         if self.truth_entries is not None:
             simulated &= self.truth_entries > 0
         return simulated
+
+    def modifier(self, name: str, **options: Any) -> dict[str, Any]:
+        """A response modifier with these matrices inline. `options` are its other keys."""
+        data: dict[str, Any] = {"matrices": self.matrices, "weights": self.weights.tolist()}
+        if self.truth_entries is not None:
+            data["truth_entries"] = (self.truth_entries * self.simulated).tolist()
+        for key, blocks in (("truth_bins", self.truth_blocks), ("reco_bins", self.reco_blocks)):
+            chosen = options.get(key)
+            chosen = blocks.get(chosen) if isinstance(chosen, str) else chosen
+            if isinstance(chosen, slice | range):
+                options[key] = {"start": chosen.start or 0, "stop": chosen.stop}
+        return {"name": name, "type": "response", "data": data | options}
 
     def _stored_range(self, truth: slice) -> tuple[slice, Array]:
         start, stop = np.searchsorted(self.columns, [truth.start, truth.stop])

@@ -2,7 +2,10 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from pyhf_response.base.errors import ResponseError, listing, located
+from pyhf_response.base.files import PathLike, replacing
 from pyhf_response.base.npy import is_npz, npz_names, read_npy, read_npz
 from pyhf_response.matrix.toys import ToySet
 
@@ -29,3 +32,14 @@ def read_array_file(path: Path) -> ToySet:
             truth_entries=arrays.get("truth_entries"),
             columns=arrays["sparse_indices"] if sparse else None,
         )
+
+
+def save_toys(toys: ToySet, path: PathLike) -> None:
+    """Write a toy set as a .npz file in ReMU's layout. ReMU itself needs `truth_entries`."""
+    arrays = {"matrices": toys.stored, "weights": toys.weights}
+    if toys.truth_entries is not None:
+        arrays["truth_entries"] = toys.truth_entries
+    if len(toys.columns) < toys.n_truth:
+        arrays |= {"sparse_indices": toys.columns, "is_sparse": np.array(True)}
+    with replacing(path) as scratch, scratch.open("wb") as stream:
+        np.savez(stream, **arrays)  # type: ignore[arg-type]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from pyhf_response.base.errors import ResponseError
-from pyhf_response.base.files import reading, sha256
+from pyhf_response.base.files import PathLike, reading, sha256
 from pyhf_response.matrix.toys import ToySet
 from pyhf_response.release.arrays import read_array_file
 
@@ -17,5 +17,6 @@ def digest_of(path: Path) -> str:
     return sha256(path)
 
 
-def open_toys(path: Path) -> ToySet:
-    return read_array_file(path)
+def load_toys(path: PathLike) -> ToySet:
+    """The toy set in a release, a ReMU .npz or a .npy file."""
+    return read_array_file(Path(path))

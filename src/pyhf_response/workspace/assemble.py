@@ -58,7 +58,7 @@ def _fold_all(
                 folded.append(fold_sample(where, name, sample, response, theory))
             responses.append(response)  # kept alive: a sample knows its matrices by their id
             n_bins[name] = response.n_reco
-            use = Use(where, modifier["data"], response.toys.weights)
+            use = Use(where, modifier["data"], response.toys.weights, response.toys.draws)
             uses.setdefault(response.toy_set, []).append(use)
     names = sorted({sample.name for sample in folded})
     for name in set(theories) - set(names):

@@ -64,8 +64,8 @@ def choose_components(
             count = int(enough.argmax()) if enough.any() else loadings.shape[1]
         elif count > len(likelihood.toy_sets[name].weights):
             raise ResponseError(
-                f'the toy set {name!r} asks for {count} "components", but has '
-                f"{loadings.shape[1]}. Ask for no more than that."
+                f'the toy set {name!r} asks for {count} "components", more than it has toys. '
+                f"It has {loadings.shape[1]} components."
             )
         chosen[name] = basis, int(count)
     return chosen

@@ -10,15 +10,16 @@ import numpy as np
 from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import listing
 from pyhf_response.likelihood import gaussian
+from pyhf_response.likelihood.effective import FEW_TOYS, are_too_few, effective_number
 from pyhf_response.likelihood.search import MOST_COMBINATIONS, is_exhaustive
 from pyhf_response.workspace.compiled import Compiled
 
 log = logging.getLogger("pyhf_response")
 
-FEW_TOYS = 10
 # A tested point lies in the tail of the toys, where fewer are effective in any set.
 _FEW_TOYS_TESTED = 3
 _TOYS_PER_COMPONENT = 10
+_LEADING = 0.02  # of the variance in all bins, or in their sum
 _SKEWNESS, _KURTOSIS = 0.75, 1.0  # a flat distribution has an excess kurtosis of -1.2
 
 
@@ -29,18 +30,6 @@ class Diagnosis:
     truth_coverage: Mapping[str, Mapping[str, Array]]  # by channel and sample
     reco_coverage: Mapping[str, Array]  # by channel
     warnings: tuple[str, ...]
-
-
-def effective_number(weights: Array) -> Array:
-    squares = (weights * weights).sum(axis=-1)
-    number: Array = np.where(squares > 0, 1 / np.where(squares > 0, squares, 1.0), 0.0)
-    return number
-
-
-def are_too_few(effective: Array, prior: Array, enough: float = FEW_TOYS) -> Array:
-    """Below `enough`, and below half the set; a weighted set counts as its effective number."""
-    few: Array = (effective < enough) & (effective < effective_number(prior) / 2)
-    return few
 
 
 def kind_of(warning: str) -> str:
@@ -125,7 +114,10 @@ def _gaussian_set(model: Compiled, name: str, cells: Array, rates: Array) -> Ite
     weights, loadings = likelihood.toy_sets[name].weights, likelihood.common.loadings[name]
     effects = loadings.T @ gaussian.toy_rates(likelihood, name, cells)
     # Only components that outweigh a tenth of the Poisson variance can change a result.
-    matter = (effects**2 / np.where(rates > 0, rates, np.inf)).sum(axis=1) > 0.1
+    sizes = (effects**2 / np.where(rates > 0, rates, np.inf)).sum(axis=1)
+    matter, totals = sizes > 0.1, effects.sum(axis=1) ** 2
+    # Small components hold the detector's second order, which is never Gaussian and does no harm.
+    leading = matter & ((sizes > _LEADING * sizes.sum()) | (totals > _LEADING * totals.sum()))
     used = weights > 0
     scores = loadings[used] / weights[used, None]
     n_toys = float(effective_number(weights))
@@ -135,7 +127,7 @@ def _gaussian_set(model: Compiled, name: str, cells: Array, rates: Array) -> Ite
         np.abs(kurtosis) > max(_KURTOSIS, noise * 24**0.5)
     )
     odd |= (kurtosis < skewness**2 - 1.6) & (n_toys >= 2 * FEW_TOYS)  # two clusters give -2
-    for k in np.flatnonzero(odd & matter)[:1]:
+    for k in np.flatnonzero(odd & leading)[:1]:
         yield (
             f"toy set {name!r}: the toys are far from Gaussian along component {k} (skewness "
             f"{skewness[k]:.2f}, excess kurtosis {kurtosis[k]:.2f}), so the treatment 'gaussian' "

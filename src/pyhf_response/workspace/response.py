@@ -7,7 +7,7 @@ from typing import Any
 
 from pyhf_response.base.errors import ResponseError, suggestion
 from pyhf_response.matrix.toys import ToySet
-from pyhf_response.release.open import digest_of, open_toys
+from pyhf_response.release.open import digest_of, load_toys
 from pyhf_response.workspace.spec import Spec
 
 
@@ -63,7 +63,7 @@ class Opener:
                 '"sha256" if the change is intended.'
             )
         if path not in self._toys:
-            self._toys[path] = open_toys(path)
+            self._toys[path] = load_toys(path)
         data.update(file=str(path), sha256=digest)
         return self._toys[path]
 

@@ -17,6 +17,7 @@ class Use(NamedTuple):
     place: str
     data: Spec
     weights: Array
+    draws: int
 
 
 def _conflict(name: str, use: Use, first: Use, here: str, there: str) -> ResponseError:
@@ -49,4 +50,4 @@ def toy_index(name: str, uses: Sequence[Use], treatment: Any) -> ToyIndex:
     treatment = treatment or own or "marginal"
     for use in uses:
         use.data["treatment"] = treatment
-    return ToyIndex(name, first.weights, treatment)
+    return ToyIndex(name, first.weights, treatment, draws=max(use.draws for use in uses))

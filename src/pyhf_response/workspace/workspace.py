@@ -13,6 +13,7 @@ from pyhf_response.likelihood.folding import TREATMENTS, Treatment
 from pyhf_response.workspace import edit, internals
 from pyhf_response.workspace.assemble import reco_bin_counts
 from pyhf_response.workspace.checks import check_channels, check_observations, check_schemas
+from pyhf_response.workspace.export import Export, export_model
 from pyhf_response.workspace.model import Model
 from pyhf_response.workspace.pyhf_errors import explained, patched
 from pyhf_response.workspace.response import Opener
@@ -156,6 +157,13 @@ class Workspace(pyhf.Workspace):  # type: ignore[misc]
             } | response.inline()
         return Workspace(spec, validate=False, folder=self.folder)
 
+    def export(
+        self, measurement_name: str | None = None, *, patches: Sequence[Any] | None = None
+    ) -> Export:
+        """The gaussian model of one measurement, as a plain HistFactory workspace."""
+        model = self.model(measurement_name, patches=patches, treatment="gaussian")
+        return export_model(model, self.data(model), measurement_name or self.measurement_names[0])
+
     def prune(
         self,
         modifiers: Sequence[str] | None = None,
@@ -195,19 +203,24 @@ class Workspace(pyhf.Workspace):  # type: ignore[misc]
         return result
 
 
-def data_and_model(
-    workspace: Workspace, patches: Sequence[Any], measurement: str | None, **options: Any
-) -> tuple[list[float], Any]:
-    """For command lines, where a patch may also change measurements and observations.
+def split_patches(workspace: Workspace, patches: Sequence[Any]) -> tuple[Workspace, Sequence[Any]]:
+    """Apply patches to the whole workspace, so that they can change measurements and counts.
 
-    pyhf's patches see `/parameters` in place of those, so such patches go to the model.
+    pyhf's patches see `/parameters` in place of those, so such patches are left for the model.
     """
     whole = 0
     while whole < len(patches) and '"/parameters' not in json.dumps(patches[whole]):
         whole += 1
     if whole:
         workspace = Workspace(patched(workspace, patches[:whole]), folder=workspace.folder)
-    model = workspace.model(measurement, patches=patches[whole:], **options)
+    return workspace, patches[whole:]
+
+
+def data_and_model(
+    workspace: Workspace, patches: Sequence[Any], measurement: str | None, **options: Any
+) -> tuple[list[float], Any]:
+    workspace, rest = split_patches(workspace, patches)
+    model = workspace.model(measurement, patches=rest, **options)
     return workspace.data(model), model
 
 

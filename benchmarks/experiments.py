@@ -1,0 +1,60 @@
+"""Pseudo-experiments: against ReMU and pyhf, on two workers, and as the problem grows."""
+
+from functools import partial
+
+import numpy as np
+import pyhf
+from harness import compare, reference, remu, seconds, show
+from support import specs
+
+import pyhf_response
+
+
+def plug_in(data, model, count, fixed, **options):
+    return partial(
+        pyhf_response.pvalue, data, model, fixed=fixed, pseudo_experiments=count, seed=1, **options
+    )
+
+
+def against_remu():
+    path = reference() / "remu/05/modelB.json"
+    run = partial(plug_in, *specs.loaded(path), fixed={"n_signal": 800})
+    ours = seconds(run(8192), 2) / 8192
+    compare(
+        "plug-in p-value on 05/modelB against ReMU, each", ours, remu("plug_in", path, 800, 30), 300
+    )
+    one, two = (seconds(run(65_536, workers=workers), 1) for workers in (1, 2))
+    compare("two workers against one", two, one, 1.7, "s")
+
+
+def against_pyhf():
+    model = pyhf.simplemodels.uncorrelated_background([12.0, 11.0], [50.0, 52.0], [3.0, 7.0])
+    data = [51, 48, *model.config.auxdata]
+    ours = seconds(lambda: pyhf_response.cls(data, model, pseudo_experiments=10_000, seed=1))
+    options = {"calctype": "toybased", "ntoys": 100, "track_progress": False}
+    theirs = seconds(lambda: pyhf.infer.hypotest(1.0, data, model, **options), 1)
+    compare("CLs from pseudo-experiments against pyhf, each", ours / 20_000, theirs / 200, 100)
+
+
+def growth():
+    def time(toys=100, bins=10, count=1024):
+        rng = np.random.default_rng(1)
+        matrices = specs.toy_matrices(rng, toys, bins, 2, 0.05)
+        samples = [
+            specs.sample(name, 300 * np.eye(2)[k], specs.normfactor(name), specs.response(matrices))
+            for k, name in enumerate(("mu", "nu"))
+        ]
+        counts = rng.poisson(matrices.mean(axis=0) @ [300, 300])
+        loaded = specs.loaded(specs.workspace({"sr": (counts, *samples)}))
+        return seconds(plug_in(*loaded, count, {"mu": 1.0}))
+
+    base = time()
+    for name, size in (("toys", 1000), ("bins", 100), ("count", 10_240)):
+        larger = time(**{name: size})
+        show(f"ten times the {name}", f"{larger:.3g} against {base:.3g} s", larger / base, "<=", 10)
+
+
+def main():
+    against_remu()
+    against_pyhf()
+    growth()

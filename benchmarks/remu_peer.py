@@ -1,0 +1,39 @@
+"""ReMU's side of the benchmarks, with its default settings. Runs in ReMU's own environment."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from harness import seconds
+from remu import likelihood
+
+
+def calculator(path):
+    """A one-channel workspace of templates, in the order of its samples."""
+    spec = json.loads(Path(path).read_text())
+    matrices = Path(path).with_name("response_matrix.npz")
+    samples = spec["channels"][0]["samples"]
+    templates = np.zeros((len(samples), len(np.load(matrices)["truth_entries"])))
+    for row, sample in zip(templates, samples, strict=True):
+        columns = sample["modifiers"][1]["data"]["truth_bins"]
+        row[columns["start"] : columns["stop"]] = sample["data"]
+    data = likelihood.PoissonData(spec["observations"][0]["data"])
+    whole = likelihood.LikelihoodCalculator(data, likelihood.ResponseMatrixPredictor(matrices))
+    return whole.compose(likelihood.TemplatePredictor(templates))
+
+
+def fit(path):
+    own = calculator(path)
+    return seconds(lambda: likelihood.BasinHoppingMaximizer()(own), 5)
+
+
+def plug_in(path, signal, count):
+    """Seconds per pseudo-experiment; the data's own fits count as one more."""
+    tester, count = likelihood.HypothesisTester(calculator(path)), int(count)
+    fixed = (None, None, float(signal))
+    return seconds(lambda: tester.max_likelihood_ratio_p_value(fixed, N=count), 2) / (count + 1)
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

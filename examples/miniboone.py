@@ -1,0 +1,75 @@
+"""The MiniBooNE 2018 oscillation fit. Usage: miniboone.py RELEASE_FOLDER [FIGURE]"""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import pyhf_response as pr
+
+
+def oscillation_model(folder, seed=1):
+    def read(name):
+        return np.loadtxt(Path(folder) / f"miniboone_{name}.txt")
+
+    background, control = read("nuebgr_lowe"), read("numu")
+    reco, energy, baseline, weight = read("numunuefullosc_ntuple").T
+    phase = 1.267 * baseline / 100 / energy  # per eV^2; the truth bins are bins of this
+    edges = np.quantile(phase, np.linspace(0, 1, 201))
+    centres = (
+        np.histogram(phase, edges, weights=weight * phase)[0]
+        / np.histogram(phase, edges, weights=weight)[0]
+    )
+    signal = np.histogram2d(reco, phase, [read("binboundaries_nue_lowe"), edges], weights=weight)[0]
+
+    # Rows in the order of the covariance; each background is one column.
+    nominal = np.zeros((30, 202))
+    nominal[:11, :200], nominal[11:22, 200], nominal[22:, 201] = (
+        signal / len(weight),
+        background,
+        control,
+    )
+    covariance = read("full_fractcovmatrix_nu_lowe")
+    covariance[11:22, 11:22] -= np.diag(1 / background)  # the Poisson term has this already
+    toys = pr.toys_from_covariance(nominal, covariance, over="reco", seed=seed)
+
+    def sample(name, rows, columns):
+        modifier = toys.modifier("flux_and_detector", reco_bins=rows, truth_bins=columns)
+        return {"name": name, "data": [1.0] * len(columns), "modifiers": [modifier]}
+
+    channels = {
+        "nue": [
+            sample("signal", range(11), range(200)),
+            sample("background", range(11, 22), range(200, 201)),
+        ],
+        "numu": [sample("control", range(22, 30), range(201, 202))],
+    }
+    counts = {"nue": read("nuedata_lowe"), "numu": read("numudata")}
+    workspace = pr.Workspace({
+        "channels": [{"name": name, "samples": own} for name, own in channels.items()],
+        "observations": [{"name": name, "data": own} for name, own in counts.items()],
+        "measurements": [{"name": "fit", "config": {"poi": "sin2", "parameters": []}}],
+        "version": "1.0.0",
+    })  # fmt: skip
+    theory = pr.Theory(
+        lambda dm2, sin2: sin2 * np.sin(dm2 * centres) ** 2,
+        {"dm2": pr.Parameter(0.5, (0.01, 10)), "sin2": pr.Parameter(0.005, (0, 1))},
+    )
+    model = workspace.model(treatment="gaussian", theories={"signal": theory})
+    return workspace.data(model), model
+
+
+if __name__ == "__main__":
+    data, model = oscillation_model(sys.argv[1])
+    axes = {"sin2": np.geomspace(3e-4, 1, 70), "dm2": np.geomspace(0.01, 10, 70)}
+    region = pr.scan(data, model, axes, level=0.9)
+    print("best fit:", dict(zip(region.parameters, region.best_fit.round(4).tolist(), strict=True)))
+
+    dm2, sin2, surface = np.loadtxt(Path(sys.argv[1]) / "likihood_surface_contNu.txt").T
+    ax = pr.plot.region(region, levels=(0.9, 0.99)).ax
+    ax.tricontour(sin2, dm2, surface - surface.min(), [4.61, 9.21], colors="k", linestyles="dashed")
+    ax.plot([], [], "k--", label="MiniBooNE, same levels")
+    ax.set(xlabel=r"$\sin^2 2\theta$", ylabel=r"$\Delta m^2$ / eV$^2$", ylim=(0.01, 10))
+    ax.legend()
+    plt.savefig(sys.argv[2] if len(sys.argv) > 2 else "miniboone.png", dpi=150)

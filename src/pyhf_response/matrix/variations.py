@@ -1,0 +1,163 @@
+"""Toy sets from a nominal matrix with a covariance, or with up and down variations."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from pyhf_response.base import limits
+from pyhf_response.base.arrays import Array, as_numbers
+from pyhf_response.base.errors import ResponseError, check_choice, located
+from pyhf_response.base.seeds import Seed, as_integer, stream
+from pyhf_response.matrix.toys import ToySet
+
+log = logging.getLogger("pyhf_response")
+
+Axis = Literal["reco", "truth", "elements"]
+
+_NEGATIVE_EIGENVALUE = 0.01  # of the largest
+_MOST_PROJECTIONS = 500
+_MOMENT_ERROR = 0.01  # of a standard deviation
+
+
+def _matrix(values: Any, what: str) -> Array:
+    """A vector, such as a flux, is a matrix of one row."""
+    with located(what):
+        stored = ToySet.of(np.atleast_2d(as_numbers(values, "the matrix"))).stored
+        if len(stored) > 1:
+            raise ResponseError(f"found {len(stored)} matrices. Give one, as [reco][truth].")
+    return np.asarray(stored[0], dtype=float)
+
+
+def _standardised(scores: Array) -> Array:
+    """The nearest scores whose mean is exactly 0 and whose covariance is exactly 1."""
+    left, _, right = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
+    return np.asarray(np.sqrt(len(scores)) * left @ right)
+
+
+def _scores(n_toys: int, count: int, size: int, seed: Seed) -> Array:
+    if n_toys <= count:
+        raise ResponseError(
+            f"{n_toys} toys cannot span {count} independent variations. Use {10 * count} or more."
+        )
+    limits.check_bytes(8 * n_toys * size, f"{n_toys} toys")
+    return _standardised(stream(as_integer(seed)).standard_normal((n_toys, count)))
+
+
+def _root(covariance: Array) -> Array:
+    """A with A @ A.T the covariance, once its small negative eigenvalues are dropped."""
+    scale = np.sqrt(np.abs(np.outer(np.diag(covariance), np.diag(covariance))))
+    if (
+        not np.isfinite(covariance).all()
+        or (np.abs(covariance - covariance.T) > 1e-3 * scale).any()
+    ):
+        raise ResponseError("the covariance is not finite and symmetric. Check how it was read.")
+    values, vectors = np.linalg.eigh((covariance + covariance.T) / 2)
+    if values[0] < -_NEGATIVE_EIGENVALUE * values[-1]:
+        raise ResponseError(
+            f"the covariance has the eigenvalue {values[0]:.3g} beside the largest, "
+            f"{values[-1]:.3g}. Give a positive semi-definite matrix."
+        )
+    if values[0] < -1e-8 * values[-1]:
+        log.warning(
+            "the covariance has negative eigenvalues, to %.3g; they are set to 0.", values[0]
+        )
+    kept = values > 1e-14 * values[-1]
+    return np.asarray(vectors[:, kept] * np.sqrt(values[kept]))
+
+
+def _factors(root: Array, scores: Array) -> Array:
+    """Factors around 1 with the covariance `root @ root.T` and none below 0.
+
+    Clipping alone would shrink the variance, so it alternates with restoring the moments.
+    """
+    errors = np.linalg.norm(root, axis=1)
+    for _ in range(_MOST_PROJECTIONS):
+        factors: Array = 1 + scores @ root.T
+        if factors.min() > -1e-6:
+            break
+        scores = _standardised((np.abs(factors) - 1) @ root)
+    factors = np.maximum(factors, 0.0)
+    missed = np.abs(factors.std(axis=0) - errors) > _MOMENT_ERROR * errors + 1e-12
+    if missed.any():
+        raise ResponseError(
+            f"entry {missed.argmax()} of the covariance has a relative error of "
+            f"{errors[missed.argmax()]:.3g}, which toys that are never negative cannot reproduce. "
+            "Use more toys, or merge that bin with a neighbour."
+        )
+    return factors
+
+
+def toys_from_covariance(
+    nominal: Any,
+    covariance: Any,
+    *,
+    over: Axis | None = None,
+    relative: bool = True,
+    n_toys: int = 1000,
+    seed: Seed = None,
+    truth_entries: Any = None,
+) -> ToySet:
+    """Toys whose mean is `nominal` and whose covariance is `covariance`, exactly, for any seed.
+
+    Args:
+        over: what the covariance runs over: the "reco" rows, the "truth" columns, or the
+            "elements" in C order. Needed only where its size does not tell.
+        relative: whether it is a fractional covariance. An absolute one must be over elements.
+    """
+    matrix, covariance = _matrix(nominal, "nominal"), as_numbers(covariance, "the covariance")
+    shapes = {"reco": (len(matrix), 1), "truth": (1, matrix.shape[1]), "elements": matrix.shape}
+    if over is not None or not relative:
+        check_choice("axis", over or "elements", shapes if relative else ["elements"])
+        shapes = {over or "elements": shapes[over or "elements"]}
+    fitting = {shape for shape in shapes.values() if covariance.shape == (np.prod(shape),) * 2}
+    if len(fitting) != 1:
+        sizes = ", ".join(f"{np.prod(shape)} for {name!r}" for name, shape in shapes.items())
+        raise ResponseError(
+            f"the covariance has the shape {covariance.shape}, and a side must be {sizes}. "
+            "Give a square matrix, and say with `over` which is meant."
+        )
+    if not relative:
+        sizes_of = matrix.ravel()
+        if np.diag(covariance)[sizes_of == 0].any():
+            raise ResponseError("an entry of 0 has a variance, so half its toys would be negative.")
+        covariance = covariance / np.outer(*[np.where(sizes_of > 0, sizes_of, 1.0)] * 2)
+    root = _root(covariance.astype(float))
+    factors = _factors(root, _scores(n_toys, root.shape[1], matrix.size, seed))
+    return ToySet.of(matrix * factors.reshape(n_toys, *fitting.pop()), truth_entries=truth_entries)
+
+
+def toys_from_variations(
+    nominal: Any,
+    variations: Mapping[str, tuple[Any, Any]] | Sequence[tuple[Any, Any]],
+    *,
+    n_toys: int = 1000,
+    seed: Seed = None,
+    truth_entries: Any = None,
+) -> ToySet:
+    """Toys from the (down, up) matrices of independent sources, each at one standard deviation.
+
+    A source moves the matrix linearly on each side of the nominal. A `down` of None mirrors
+    `up`. Entries that would be negative are set to 0.
+    """
+    matrix = _matrix(nominal, "nominal")
+    named = variations.items() if isinstance(variations, Mapping) else enumerate(variations)
+    shifts = []
+    for name, pair in named:
+        if len(pair) != 2 or pair[1] is None:
+            raise ResponseError(f"variation {name!r}: give the pair (down, up).")
+        sides = [_matrix(side, f"variation {name!r}") for side in pair if side is not None]
+        if any(side.shape != matrix.shape for side in sides):
+            raise ResponseError(f"variation {name!r}: give it the nominal's shape, {matrix.shape}.")
+        shifts.append(
+            [sides[0] - matrix if len(sides) == 2 else matrix - sides[0], sides[-1] - matrix]
+        )
+    if not shifts:
+        raise ResponseError("there are no variations. Give one (down, up) pair or more.")
+    scores = _scores(n_toys, len(shifts), matrix.size, seed)
+    amounts = np.maximum(np.stack([-scores, scores], axis=2), 0.0)
+    toys = matrix + np.tensordot(amounts, np.array(shifts), 2)
+    if (toys < 0).mean(axis=0).max() > 0.01:
+        log.warning("the variations make an entry negative in over 1% of toys; it is set to 0.")
+    return ToySet.of(np.maximum(toys, 0.0, out=toys), truth_entries=truth_entries)

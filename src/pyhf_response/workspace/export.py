@@ -1,0 +1,162 @@
+"""The gaussian model as a plain HistFactory workspace."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyhf
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.base.errors import ResponseError
+from pyhf_response.workspace.compiled import Compiled, compiled, default_problem
+from pyhf_response.workspace.diagnosis import diagnose, log_once
+from pyhf_response.workspace.folded import FoldedSample
+from pyhf_response.workspace.model import Model
+from pyhf_response.workspace.spec import Spec, copy_spec, response_of
+
+_SCALES = ("normfactor", "normsys", "lumi")
+
+
+@dataclass(frozen=True)
+class Export:
+    """`workspace` is a stock `pyhf.Workspace`; `warnings` states any approximation."""
+
+    workspace: Any
+    warnings: tuple[str, ...]
+
+
+def _histosys(name: str, down: Array, up: Array) -> Spec:
+    data = {"lo_data": down.tolist(), "hi_data": up.tolist()}
+    return {"name": name, "type": "histosys", "data": data}
+
+
+class _Exporter:
+    def __init__(self, model: Model) -> None:
+        self.model, self.own = model, compiled(model)
+        self.warnings: list[str] = []
+        self.parameters: dict[str, Spec] = {}
+
+    def _components(self, sample: FoldedSample) -> Iterator[tuple[str, Array]]:
+        cells = self.own.cells_of(sample)
+        for shift in self.own.likelihood.common.shifts:
+            if shift.cells == cells:
+                names = (self.model.config.par_names[index] for index in shift.parameters)
+                yield from zip(names, shift.matrices, strict=True)
+
+    def _fold(self, sample: FoldedSample, name: str, chosen: Array) -> Spec:
+        """The `chosen` cells of a sample, as an ordinary one."""
+        bins, cells = self.own.channels[sample.channel], self.own.cells_of(sample)
+        mean = self.own.likelihood.mean_matrix[bins, cells] * chosen
+        nominal, modifiers = mean @ sample.reduced["data"], []
+        for modifier in sample.reduced["modifiers"]:
+            if modifier["type"] in _SCALES:
+                modifiers.append(copy_spec(modifier))
+            elif modifier["type"] == "histosys":
+                down, up = (mean @ modifier["data"][key] for key in ("lo_data", "hi_data"))
+                modifiers.append(_histosys(modifier["name"], down, up))
+        for component, matrix in self._components(sample):
+            shift = (matrix * chosen) @ sample.reduced["data"]
+            modifiers.append(_histosys(component, nominal - shift, nominal + shift))
+        return {"name": name, "data": nominal.tolist(), "modifiers": modifiers}
+
+    def _state_approximation(self, sample: FoldedSample, modifier: Spec) -> None:
+        nominal = np.array(sample.reduced["data"])
+        shifts = np.array([modifier["data"][key] for key in ("lo_data", "hi_data")]) - nominal
+        dropped = [matrix @ shifts.T for _, matrix in self._components(sample)]
+        if dropped:
+            size = np.linalg.norm(dropped, axis=0).max()
+            self.warnings.append(
+                f"{sample.place}: approximate. HistFactory adds histosys {modifier['name']!r} to "
+                "the detector's components, so their product is left out: up to "
+                f"{size:.3g} events in a bin, with each at one standard deviation and scale "
+                "factors at 1."
+            )
+
+    def _bin_factor(self, name: str, index: int) -> Spec:
+        paramset, new = self.model.config.param_set(name), f"{name}_{index}"
+        if new in self.model.config.par_order:
+            raise ResponseError(f"shapefactor {name!r} needs the name {new!r}, which is taken.")
+        self.parameters[new] = {
+            "name": new,
+            "inits": [paramset.suggested_init[index]],
+            "bounds": [list(paramset.suggested_bounds[index])],
+            "fixed": paramset.suggested_fixed[index],
+        }
+        return {"name": new, "type": "normfactor", "data": None}
+
+    def samples(self, sample: FoldedSample) -> list[Spec]:
+        free = []
+        for modifier in sample.reduced["modifiers"]:
+            kind, name = modifier["type"], modifier["name"]
+            if kind == "histosys":
+                self._state_approximation(sample, modifier)
+            elif kind == "shapefactor":
+                free.append(name)
+            elif kind not in _SCALES:
+                raise ResponseError(
+                    f"{sample.place}: HistFactory cannot express {kind} {name!r} on truth bins, "
+                    "since each moves many reco bins. Prune it, or replace it with histosys."
+                )
+        size = len(sample.reduced["data"])
+        if not free:
+            return [self._fold(sample, sample.name, np.ones(size))]
+        self.warnings.append(
+            f"{sample.place}: for shapefactor {free[0]!r}, each truth bin j has become the sample "
+            f"{sample.name}_j with the normfactor {free[0]}_j."
+        )
+        parts = [
+            self._fold(sample, f"{sample.name}_{j}", np.arange(size) == j) for j in range(size)
+        ]
+        for j, part in enumerate(parts):
+            part["modifiers"] += [self._bin_factor(name, j) for name in free]
+        return parts
+
+
+def _fit_warnings(own: Compiled, config: Any, data: Sequence[float]) -> tuple[str, ...]:
+    values = own.checked(data)
+    best = default_problem(own.likelihood, config).solve(values)
+    return diagnose(own, best.x[0], values).warnings if np.isfinite(best.value[0]) else ()
+
+
+def export_model(model: Any, data: Sequence[float], measurement: str) -> Export:
+    if not isinstance(model, Model):
+        raise ResponseError("no sample has a response modifier, so the workspace is plain already.")
+    exporter, spec, config = _Exporter(model), model.resolved_spec(), model.config
+    folded = {(sample.channel, sample.name): sample for sample in exporter.own.folded}
+    for channel in spec["channels"]:
+        channel["samples"] = [
+            part
+            for one in channel["samples"]
+            for part in (
+                exporter.samples(folded[channel["name"], one["name"]])
+                if response_of(one)
+                else [one]
+            )
+        ]
+        if len({one["name"] for one in channel["samples"]}) < len(channel["samples"]):
+            raise ResponseError(
+                f"channel {channel['name']!r}: a new sample's name is taken. Rename it."
+            )
+    used = {
+        one["name"]
+        for channel in spec["channels"]
+        for sample in channel["samples"]
+        for one in sample["modifiers"]
+    }
+    parameters = [one for one in spec["parameters"] if one["name"] in used]
+    settings = {
+        "poi": config.poi_name or "",
+        "parameters": [*parameters, *exporter.parameters.values()],
+    }
+    plain = {
+        "channels": spec["channels"],
+        "observations": [
+            {"name": name, "data": list(data[bins])} for name, bins in config.channel_slices.items()
+        ],
+        "measurements": [{"name": measurement, "config": settings}],
+        "version": "1.0.0",
+    }
+    warnings = (*exporter.warnings, *_fit_warnings(exporter.own, config, data))
+    log_once(exporter.own, warnings)
+    return Export(pyhf.Workspace(plain), warnings)
