@@ -31,8 +31,9 @@ def against_pyhf():
     model = pyhf.simplemodels.uncorrelated_background([12.0, 11.0], [50.0, 52.0], [3.0, 7.0])
     data = [51, 48, *model.config.auxdata]
     ours = seconds(lambda: pyhf_response.cls(data, model, pseudo_experiments=10_000, seed=1))
-    options = {"calctype": "toybased", "ntoys": 100, "track_progress": False}
-    theirs = seconds(lambda: pyhf.infer.hypotest(1.0, data, model, **options), 1)
+    # All that hypotest does but the last step, which fails in pyhf 0.7.6 with NumPy 2.4.
+    calculator = pyhf.infer.calculators.ToyCalculator(data, model, ntoys=100, track_progress=False)
+    theirs = seconds(lambda: calculator.distributions(1.0), 1)
     compare("CLs from pseudo-experiments against pyhf, each", ours / 20_000, theirs / 200, 100)
 
 

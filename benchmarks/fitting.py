@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pyhf
-from harness import compare, peak_megabytes, reference, remu, seconds, show
+from harness import compare, mean_seconds, peak_megabytes, reference, remu, seconds, show
 from support import specs
 
 import pyhf_response
@@ -15,7 +15,7 @@ import pyhf_response
 
 def one_fit():
     path = reference() / "remu/05/modelB.json"
-    ours = seconds(partial(pyhf_response.fit, *specs.loaded(path)), 5)
+    ours = mean_seconds(partial(pyhf_response.fit, *specs.loaded(path)), 20)
     compare("fit of 05/modelB against ReMU", ours, remu("fit", path), 10)
 
 

@@ -32,6 +32,11 @@ def seconds(function, repeats=3):
     return min(times)
 
 
+def mean_seconds(function, repeats):
+    """For work that takes another random path each time."""
+    return seconds(lambda: [function() for _ in range(repeats)], 2) / repeats
+
+
 def remu(task, *arguments):
     """Run a function of remu_peer.py in ReMU's environment, and return what it returns."""
     python = PEERS / "bin" / "python"

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import seconds
+from harness import mean_seconds, seconds
 from remu import likelihood
 
 
@@ -25,7 +25,7 @@ def calculator(path):
 
 def fit(path):
     own = calculator(path)
-    return seconds(lambda: likelihood.BasinHoppingMaximizer()(own), 5)
+    return mean_seconds(lambda: likelihood.BasinHoppingMaximizer()(own), 20)
 
 
 def plug_in(path, signal, count):

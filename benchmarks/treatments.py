@@ -37,6 +37,7 @@ def main():
                 )
             )
             print(
-                f"| {n_toys:,} | {events:,} | {effective:.1f} | {marginal:.0%} | {warned:.0%} | {gaussian:.0%} |",
+                f"| {n_toys:,} | {events:,} | {effective:.1f} |",
+                f"{marginal:.0%} | {warned:.0%} | {gaussian:.0%} |",
                 flush=True,
             )

@@ -63,7 +63,9 @@ def test_constraints_gradients_and_workers():
         )
         np.testing.assert_allclose(first.gradient, second.gradient, rtol=1e-6)
         np.testing.assert_allclose(first.hessian, second.hessian, rtol=1e-3)
-    _, local = with_theory(Theory(lambda mu, tilt: tilted(mu, tilt), TILT, starts=0))
+    _, local = with_theory(
+        Theory(lambda mu, tilt: mu * SHAPE * np.exp(tilt * np.arange(3)), TILT, starts=0)
+    )
     options = {"fixed": {"mu": 1.2}, "pseudo_experiments": 40, "seed": 1}
     assert (
         pyhf_response.pvalue(data, local, workers=2, **options).p_value

@@ -15,6 +15,12 @@ from pyhf_response.base.extras import need
 
 _T = TypeVar("_T")
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")}
+# By the names of loky's and Dask's exceptions, so that neither has to be imported.
+_WORKER_FAULTS = {
+    "TerminatedWorkerError": "a worker died, most likely for lack of memory. Use fewer workers.",
+    "KilledWorker": "workers died again and again on one task. Give them more memory.",
+    "BrokenProcessPool": "a worker could not load its task. Make your functions importable there.",
+}
 
 
 def _serve(parent: int) -> None:
@@ -89,11 +95,9 @@ def _result(pending: deque[Future[_T]]) -> _T:
     try:
         result = pending[0].result()
     except Exception as error:
-        if type(error).__name__ not in ("TerminatedWorkerError", "KilledWorker"):
+        if type(error).__name__ not in _WORKER_FAULTS:
             raise
-        raise ResponseError(
-            "a worker died, most likely for lack of memory. Use fewer workers."
-        ) from None
+        raise ResponseError(_WORKER_FAULTS[type(error).__name__]) from None
     pending.popleft()
     return result
 

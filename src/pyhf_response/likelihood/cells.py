@@ -65,6 +65,9 @@ class Cells:
         self._constant_jacobian = None
         if not (modifiers.norms or modifiers.shapes or functions) and self._factors.shape[1] == 1:
             self._constant_jacobian = (nominal[:, None] * (self._slots > 0))[None]
+            self._scale_of = np.maximum(self._factors[:, 0] - 1, 0)
+            self._scaled = nominal * (self._factors[:, 0] > 0)
+            self._unscaled = nominal - self._scaled
 
     def _index_factors(self, modifiers: Modifiers) -> None:
         """Number the factors: 0 is the constant 1, then each parameter itself, then the norms."""
@@ -97,6 +100,8 @@ class Cells:
 
     def values(self, x: Array) -> Array:
         """(batch, cell)"""
+        if self._constant_jacobian is not None:
+            return np.asarray(x.take(self._scale_of, axis=1) * self._scaled + self._unscaled)
         factors = [np.ones((len(x), 1)), x]
         if self._norm_parameters.size:
             factors.append(self._norm(x[:, self._norm_parameters])[0])

@@ -95,7 +95,7 @@ class Likelihood:
     @staticmethod
     def _inputs(group: ToyGroup, cells: Array, common: Array) -> Array:
         """A group's share of the cells and common rates, or of their Jacobians."""
-        own = cells[:, group.cells]
+        own = cells.take(group.cells, axis=1)
         if not group.has_common:
             return own
         own = np.broadcast_to(own, (len(common), *own.shape[1:]))
@@ -107,6 +107,8 @@ class Likelihood:
 
     def _pin(self, rates: Array, cells: Array, pins: Pins) -> Array:
         """Add the pinned toys to `rates`; return the bins that then have a single rate."""
+        if not pins:
+            return self.plain_bins
         for number, toys in pins.items():
             group = self.groups[number]
             rates[:, group.bins] += (group.matrices[toys] @ cells[:, group.cells, None])[:, :, 0]
@@ -140,7 +142,8 @@ class Likelihood:
         rates, jacobian, pull_back = self.common.expand(x, cells)
         value, gradient = np.zeros(batch), np.zeros((batch, size))
         hessian, spread = np.zeros((2, batch if second else 0, size, size))
-        by_rate, by_cell = np.zeros_like(rates), np.zeros_like(cells.values)
+        by_rate, by_cell = np.zeros(rates.shape), np.zeros(cells.values.shape)
+        curved = second and (cells.curvature is not None or bool(self.common.shifts))
         terms = []
 
         bins = self._pin(rates, cells.values, pins)
@@ -161,19 +164,20 @@ class Likelihood:
             if number in pins:
                 continue
             inputs = self._inputs(group, cells.values, rates)
-            term = group.term(inputs, data[:, group.bins], second=second)
+            term = group.term(inputs, data.take(group.bins, axis=1), second=second)
             slopes = self._inputs(group, cells.jacobian, jacobian)
             value += term.value
             gradient += (term.slope[:, None, :] @ slopes)[:, 0]
-            by_cell[:, group.cells] += term.slope[:, : len(group.cells)]
-            if group.has_common:
+            if curved:
+                by_cell[:, group.cells] += term.slope[:, : len(group.cells)]
+            if curved and group.has_common:
                 by_rate[:, group.bins] = term.slope[:, len(group.cells) :]
             if second:
                 hessian += slopes.transpose(0, 2, 1) @ term.curvature @ slopes
                 spread += slopes.transpose(0, 2, 1) @ term.spread @ slopes
                 terms.append((term, slopes))
 
-        if second and (cells.curvature is not None or self.common.shifts):
+        if curved:
             through_common, own_curvature = pull_back(by_rate)
             hessian += own_curvature
             if cells.curvature is not None:

@@ -1,7 +1,7 @@
 """Toy sets that share channels, and the Poisson term summed or maximised over their toys."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
 
@@ -97,44 +97,56 @@ class ToyGroup:
             rates += inputs[:, n_cells:].T
         return rates
 
-    def _toy_terms(self, inputs: Array, counts: Array) -> tuple[Array, Array]:
-        """Each toy's weighted log L (toy, batch), and max(counts, 1) / rates."""
-        rates = self.rates(inputs)
-        counts = np.ascontiguousarray(counts.T)
-        n_cells = len(self.cells)
-        surplus = self.efficiencies @ inputs[:, :n_cells].T
-        surplus += inputs[:, n_cells:].sum(axis=1) - counts.sum(axis=0)
+    def _toy_terms(self, inputs: Array, counts: Array, positive: Array) -> tuple[Array, Array]:
+        """Each toy's weighted log L (toy, batch), and `positive` over the rates.
+
+        `counts` is (reco, batch), and `positive` is the same with 1 in place of 0.
+        """
+        rates, n_cells = self.rates(inputs), len(self.cells)
+        terms = self.log_weights[:, None] - self.efficiencies @ inputs[:, :n_cells].T
+        terms += (counts - inputs[:, n_cells:].T if self.has_common else counts).sum(axis=0)
         dead = None
-        if not (rates.min() >= SMALLEST_RATE and np.isfinite(surplus).all()):
+        if not (rates.min() >= SMALLEST_RATE and math.isfinite(terms.sum())):
             dead = impossible(rates, counts).any(axis=1)
             rates[~((rates >= SMALLEST_RATE) & (rates < np.inf))] = 1.0
-        ratios = np.divide(np.where(counts > 0, counts, 1.0), rates, out=rates)
-        terms = self.log_weights[:, None] - surplus
+        ratios = np.divide(positive, rates, out=rates)
         terms -= np.einsum("tib,ib->tb", np.log(ratios), counts)
         if dead is not None:
             terms[dead] = -np.inf
         return terms, ratios
 
+    def _by_toy(
+        self, inputs: Array, counts: Array
+    ) -> Iterator[tuple[slice, Array, Array, Array, Array]]:
+        """In parts that fit the cache: rows, counts, `positive`, and the two of `_toy_terms`."""
+        size = self.size * len(self.bins)
+        # The batch is the inner loop, so a part that is too short costs more than a cache miss.
+        for part in chunks(
+            len(inputs), size, min(max(_CACHE_VALUES, 48 * size), 8 * _CACHE_VALUES)
+        ):
+            own = counts[part].T.copy()
+            positive = own if own.all() else np.where(own > 0, own, 1.0)
+            yield part, own, positive, *self._toy_terms(inputs[part], own, positive)
+
     def _reduce(self, terms: Array) -> tuple[Array, Array]:
-        """log L (batch,) and the weights (toy, batch) of the toys in its derivatives."""
+        """log L (batch,) and the toys' weights in its derivatives. `terms` become log shares."""
         peak = terms.max(axis=0)
-        possible = np.isfinite(peak)
-        weights = np.exp(terms - np.where(possible, peak, 0.0))
+        terms -= np.maximum(peak, -1e300)
+        weights = np.exp(terms)
         if self.n_profiled > 1:
             by_profiled = weights.reshape(self.n_profiled, -1, len(peak))
             best = by_profiled.sum(axis=1).argmax(axis=0)
             by_profiled *= (np.arange(self.n_profiled)[:, None] == best)[:, None, :]
-        total = np.where(possible, weights.sum(axis=0), 1.0)
+        total = np.maximum(weights.sum(axis=0), 1e-300)
         weights /= total
-        return peak + np.log(total), weights
-
-    def _parts(self, batch: int) -> list[slice]:
-        return list(chunks(batch, self.size * len(self.bins), _CACHE_VALUES))
+        log_total = np.log(total)
+        terms -= log_total
+        return peak + log_total, weights
 
     def value(self, inputs: Array, counts: Array) -> Array:
         value = np.empty(len(inputs))
-        for part in self._parts(len(inputs)):
-            value[part] = -self._reduce(self._toy_terms(inputs[part], counts[part])[0])[0]
+        for part, _, _, terms, _ in self._by_toy(inputs, counts):
+            value[part] = -self._reduce(terms)[0]
         return value
 
     def term(self, inputs: Array, counts: Array, *, second: bool) -> GroupTerm:
@@ -142,12 +154,10 @@ class ToyGroup:
         value, slope = np.empty(batch), np.empty((batch, n_inputs))
         curvature, spread = np.zeros((2, batch if second else 0, n_inputs, n_inputs))
         log_shares, pulls = np.empty((self.size, batch)), np.empty((self.size, n_inputs, batch))
-        for part in self._parts(batch):
-            own = counts[part].T
-            terms, ratios = self._toy_terms(inputs[part], counts[part])
+        for part, own, positive, terms, ratios in self._by_toy(inputs, counts):
             log_total, posterior = self._reduce(terms)
             value[part] = -log_total
-            if not own.all():
+            if positive is not own:
                 ratios *= own > 0
             slopes = self.efficiencies[:, :, None] - self.matrices.transpose(0, 2, 1) @ ratios
             if self.has_common:
@@ -156,13 +166,13 @@ class ToyGroup:
             slope[part] = mean.T
             if not second:
                 continue
-            log_shares[:, part] = terms - np.where(np.isfinite(log_total), log_total, 0.0)
+            log_shares[:, part] = terms
             slopes -= mean
             pulls[:, :, part] = slopes
             spread[part] = _weighted_products(slopes, posterior)
             bends = np.square(ratios, out=ratios)
             bends *= posterior[:, None, :]
-            self._fill_curvature(curvature[part], bends, posterior, 1 / np.where(own > 0, own, 1.0))
+            self._fill_curvature(curvature[part], bends, posterior, 1 / positive)
         return GroupTerm(value, slope, curvature, spread, log_shares, pulls)
 
     @cached_property
@@ -196,9 +206,8 @@ class ToyGroup:
     def posteriors(self, inputs: Array, counts: Array) -> dict[str, Array]:
         """Each set's posterior weights (batch, toy), whatever its treatment."""
         joint = np.empty((len(inputs), self.size))
-        for part in self._parts(len(inputs)):
-            terms = self._toy_terms(inputs[part], counts[part])[0].T
-            terms += np.log(self.prior) - self.log_weights
+        for part, _, _, by_toy, _ in self._by_toy(inputs, counts):
+            terms = by_toy.T + np.log(self.prior) - self.log_weights
             peak = terms.max(axis=1, keepdims=True)
             joint[part] = np.exp(terms - np.where(np.isfinite(peak), peak, 0.0))
         joint /= np.maximum(joint.sum(axis=1, keepdims=True), 1.0)

@@ -5,6 +5,8 @@ from scipy.linalg import lapack
 
 from pyhf_response.base.arrays import Array
 
+_LOST = 1e-8  # a pivot this far below its diagonal entry means a flat direction
+
 
 def inverse_root(matrices: Array) -> tuple[Array, Array]:
     """W with W.T @ W = inverse(matrix), and which matrices are positive definite."""
@@ -48,3 +50,22 @@ def restrict(matrices: Array, free: Array, ridge: float) -> Array:
     diagonal = np.arange(free.shape[1])
     restricted[:, diagonal, diagonal] += np.where(free, ridge, 1.0)
     return restricted
+
+
+def solve_definite(matrices: Array, vectors: Array) -> Array:
+    """inverse(matrix) @ vector; NaN in rows whose matrix is not safely positive definite."""
+    batch, size = vectors.shape
+    if batch <= 4 * size * size:
+        solutions = np.full((batch, size), np.nan)
+        for row, matrix in enumerate(matrices):
+            factor, solution, failure = lapack.dposv(matrix, vectors[row])
+            if not failure and (factor.diagonal() ** 2 > _LOST * matrix.diagonal()).all():
+                solutions[row] = solution
+        return solutions
+    work = np.concatenate([matrices, vectors[:, :, None]], axis=2).transpose(1, 2, 0).copy()
+    for k in range(size):
+        pivot = work[k, k]
+        row = work[k, k:] / np.where(pivot > _LOST * np.abs(matrices[:, k, k]), pivot, np.nan)
+        work[:, k:] -= work[:, k, None] * row
+        work[k, k:] = row
+    return np.asarray(work[:, size].T)

@@ -39,6 +39,10 @@ class Fits:
             pins,
         )
 
+    def tolerances(self) -> Array:
+        """For each row, no finer than rounding allows."""
+        return np.asarray(self.tolerance + 1e-15 * np.abs(self.data).sum(axis=1))
+
     def parts(self) -> list[slice]:
         """Slices of the batch that are small enough to evaluate at once."""
         likelihood = self.likelihood
@@ -80,11 +84,15 @@ class LastEvaluation:
         self.settle(rows)
         self._pending = x, rows, evaluation
 
-    def settle(self, superseded: Array | tuple[()] = ()) -> None:
+    def settle(self, superseded: Array | slice = slice(0)) -> None:
         if self._pending is None:
             return
         (x, rows, found), self._pending = self._pending, None
-        own = np.flatnonzero(~np.isin(rows, superseded))
+        last = np.ones(len(self.value), dtype=bool)
+        last[superseded] = False
+        own = last[rows].nonzero()[0]
+        if not own.size:
+            return
         rows = rows[own]
         self.x[rows], self.value[rows] = x[own], found.value[own]
         self.gradient[rows] = found.gradient[own]
@@ -100,8 +108,7 @@ def _newton(fits: Fits, start: Array, last: LastEvaluation | None = None) -> Min
             last.record(x, rows, evaluation)
         return evaluation[:3]
 
-    rounding = 1e-15 * np.abs(fits.data).sum(axis=1)
-    return minimise(objective, start, fits.lower, fits.upper, fits.tolerance + rounding)
+    return minimise(objective, start, fits.lower, fits.upper, fits.tolerances())
 
 
 def _piece_around(fits: Fits, x: Array) -> Fits:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyhf_response.base.arrays import Array
-from pyhf_response.likelihood.linalg import apply, inverse_root, restrict
+from pyhf_response.likelihood.linalg import apply, inverse_root, restrict, solve_definite
 
 # (x, rows of the batch) -> value, gradient, Hessian
 Objective = Callable[[Array, Array], tuple[Array, Array, Array]]
@@ -116,6 +116,25 @@ def _target_of_many(
     return target, drop
 
 
+def _next_point(
+    x: Array, gradient: Array, hessian: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """`newton_target`, by a short way for the usual step, which meets no bound and no saddle."""
+    held = ((x <= lower) & (gradient >= 0)) | ((x >= upper) & (gradient <= 0))
+    if held.any():
+        step = solve_definite(restrict(hessian, ~held, 0.0), gradient * ~held)
+    else:
+        step = solve_definite(hessian, gradient)
+    target, drop = x - step, 0.5 * (step * gradient).sum(axis=1)
+    usual = (target >= lower) & (target <= upper)
+    if not usual.all():
+        rows = np.flatnonzero(~usual.all(axis=1))
+        target[rows], drop[rows] = _target_of_many(
+            *(own[rows] for own in (x, gradient, hessian, lower, upper))
+        )
+    return target, drop
+
+
 def minimise(
     objective: Objective,
     start: Array,
@@ -130,39 +149,51 @@ def minimise(
     fixed. A row whose start has no finite value is returned as it came, not converged.
     `give_up(next point, rows)` marks rows to drop, which come back converged at infinity.
     """
-    x = np.clip(start, lower, upper)
-    batch = len(x)
-    moving = np.flatnonzero((lower < upper).any(axis=0))
-    value, converged = np.full(batch, np.inf), np.zeros(batch, dtype=bool)
-    target, drop, length = x.copy(), np.zeros(batch), np.ones(batch)
-    rows, trial = np.arange(batch), x.copy()
+    batch = len(start)
+    x = np.minimum(np.maximum(start, lower), upper)
+    found = Minimum(x.copy(), np.full(batch, np.inf), np.zeros(batch, dtype=bool))
+    # From here on the arrays hold the unfinished rows only.
+    rows, value, drop, length = (
+        np.arange(batch),
+        found.value.copy(),
+        np.zeros(batch),
+        np.ones(batch),
+    )
+    target = trial = x
     for _ in range(_MOST_EVALUATIONS):
         new, gradient, hessian = objective(trial, rows)
-        gradient, hessian = gradient[:, moving], hessian[:, moving[:, None], moving]
-        finite = np.isfinite(new + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
-        accepted = finite & (new < value[rows] - 1e-4 * length[rows] * drop[rows])
-
-        moved = rows[accepted]
-        x[moved] = target[moved] = trial[accepted]
-        value[moved], length[moved] = new[accepted], 1.0
-        if moving.size and moved.size:
-            own = moved[:, None], moving
-            target[own], drop[moved] = _target_of_many(
-                x[own], gradient[accepted], hessian[accepted], lower[own], upper[own]
-            )
-        done = moved[drop[moved] < tolerance[moved]]
-        x[done], converged[done] = target[done], True
-        value[done] -= drop[done]
+        finite = np.isfinite(new + (gradient + hessian.sum(axis=1)).sum(axis=1))
+        accepted = finite & (new < value - 1e-4 * length * drop)
+        if accepted.all():
+            x, value, length = trial, new.copy(), np.ones(len(rows))
+            target, drop = _next_point(x, gradient, hessian, lower, upper)
+            trial = target
+        else:
+            # An impossible full step usually ended on a bound with a zero rate: stop just short.
+            length = np.where(accepted, 1.0, length * np.where(~finite & (length == 1), 0.95, 0.3))
+            x, value = np.where(accepted[:, None], trial, x), np.where(accepted, new, value)
+            target = target.copy()
+            if accepted.any():
+                own = (array[accepted] for array in (x, gradient, hessian, lower, upper))
+                target[accepted], drop[accepted] = _next_point(*own)
+            # Written from the target, so that a full step lands exactly on a bound.
+            trial = target - (1 - length[:, None]) * (target - x)
+        done = accepted & (drop < tolerance)
         if give_up is not None:
-            dropped = moved[give_up(target[moved], moved)]
-            value[dropped], converged[dropped] = np.inf, True
-
-        # An impossible full step usually ended on a bound with a zero rate: stop just short.
-        refused = rows[~accepted]
-        length[refused] *= np.where(~finite[~accepted] & (length[refused] == 1), 0.95, 0.3)
-        rows = rows[~converged[rows] & (length[rows] > _SHORTEST_STEP) & (value[rows] < np.inf)]
-        if not rows.size:
-            break
-        # Written from the target, so that a full step lands exactly on a bound.
-        trial = target[rows] - (1 - length[rows, None]) * (target[rows] - x[rows])
-    return Minimum(x, value, converged)
+            dropped = accepted & give_up(target, rows)
+            value[dropped], done = np.inf, done | dropped
+        ended = done | (length <= _SHORTEST_STEP) | (value == np.inf)
+        if ended.any():
+            own_rows, converged = rows[ended], done[ended]
+            found.x[own_rows] = np.where(converged[:, None], target[ended], x[ended])
+            found.value[own_rows] = value[ended] - np.where(converged, drop[ended], 0.0)
+            found.converged[own_rows] = converged
+            if ended.all():
+                return found
+            kept = (~ended).nonzero()[0]
+            rows, x, value, drop, length, target, trial, lower, upper, tolerance = (
+                array[kept]
+                for array in (rows, x, value, drop, length, target, trial, lower, upper, tolerance)
+            )
+    found.x[rows], found.value[rows] = x, value
+    return found

@@ -11,7 +11,7 @@ from pyhf_response.likelihood.newton import Minimum
 from pyhf_response.likelihood.search import fit_globally
 
 # On -log L. The error that is left after the last Newton step is far smaller still.
-DATA_TOLERANCE = 1e-10
+DATA_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _CUBIC_ERROR = 0.01  # of log L, times the distance cubed
 _RIVAL_HEIGHT, _RIVAL_SLOPE = -0.3, -0.1
 _SAME_DIRECTION = 0.7  # a cosine
 _MOST_RIVALS = 3
-_MOST_PEAKS = 1024
+_MOST_PEAKS = 100  # the highest; reading all would take time in the square of the toys
 
 
 class Verdict(NamedTuple):
@@ -82,15 +82,14 @@ def screen(
     doubtful |= ~(np.exp(2 * np.maximum(log_shares, -30)).sum(axis=1) * needed < 1)
     # A better optimum holds a toy that is at least 1 / n_toys as high as this one.
     hopeful = (heights + errors > -np.log(n_toys)) & (distances > _OWN_PEAK_DISTANCE)
-    counts = hopeful.sum(axis=1)
-    doubtful |= counts > _MOST_PEAKS
+    counts = np.minimum(hopeful.sum(axis=1), _MOST_PEAKS)
 
     rows = np.flatnonzero(~doubtful & (counts > 0))
     rows = rows[np.argsort(counts[rows], kind="stable")]
     found_rows, found_toys = [rows[:0]], [rows[:0]]
     for part in chunks(len(rows), n_toys * int(counts[rows].max(initial=1)), 2**18):
         own = rows[part]
-        chosen = np.argsort(~hopeful[own], axis=1, kind="stable")[:, : counts[own].max()]
+        chosen = np.argsort(np.where(hopeful[own], -heights[own], np.inf))[:, : counts[own].max()]
         at = own[:, None], chosen
         row, column = _rivals(
             log_shares[own],

@@ -19,10 +19,13 @@ from pyhf_response.likelihood.restarts import restarts
 from pyhf_response.likelihood.screen import screen
 
 MOST_COMBINATIONS = 40_000
-_MOST_CANDIDATES = 2048
+_MOST_CANDIDATES = 256
 _MOST_RESTARTS = 32
 _RESTART_WINDOW = 1.5
 _ROUGH = 0.02  # the tolerance of fits that only rank toys
+# Far from a minimum, Newton steps on a sum overshoot. The first ones get back this much of the
+# toys' own curvature.
+_CAUTION = (0.5, 0.2, 0.1)
 _SAME_PEAK = 0.7  # in widths of one toy's likelihood
 
 
@@ -62,37 +65,51 @@ def _pairs(first: ToyPulls, second: ToyPulls) -> ToyPulls:
     )
 
 
-def _leads_elsewhere(fits: Fits, starts: Array, home: Array, curvature: Array) -> Array:
-    """Whether a descent from each start fails to head for the known minimum `home`."""
+def _race(
+    fits: Fits, home: Array, curvature: Array, rows: Array, starts: Array
+) -> tuple[Minimum, Array]:
+    """Finish the descent to `home` while descending from rival `starts`, which belong to `rows`.
 
-    def arrives(target: Array, rows: Array) -> Array:
-        offset = target - home[rows]
-        return np.asarray(
-            np.einsum("bp,bpq,bq->b", offset, curvature[rows], offset) < _SAME_PEAK**2
-        )
+    Returns the finished minima, and the rows with a rival that did not head for home.
+    """
+    owners = np.concatenate([np.arange(len(fits)), rows])
+    both, is_rival, caution = fits[owners], np.arange(len(owners)) >= len(fits), iter(_CAUTION)
 
-    def objective(x: Array, rows: Array) -> tuple[Array, Array, Array]:
-        return fits.evaluate(x, rows)[:3]
+    def arrives(target: Array, own: Array) -> Array:
+        offset = target - home[owners[own]]
+        squared = np.einsum("bp,bpq,bq->b", offset, curvature[owners[own]], offset)
+        return np.asarray(is_rival[own] & (squared < _SAME_PEAK**2))
 
-    found = minimise(objective, starts, fits.lower, fits.upper, np.full(len(fits), 1e-4), arrives)
-    return np.asarray(np.isfinite(found.value) | ~found.converged)
+    def objective(x: Array, own: Array) -> tuple[Array, Array, Array]:
+        found, share = both.evaluate(x, own), next(caution, 0.0) * is_rival[own, None, None]
+        return found.value, found.gradient, found.hessian + share * found.spread
+
+    tolerance = np.where(is_rival, 1e-4, both.tolerances())
+    found = minimise(
+        objective, np.concatenate([home, starts]), both.lower, both.upper, tolerance, arrives
+    )
+    elsewhere = is_rival & (np.isfinite(found.value) | ~found.converged)
+    return Minimum(*(part[: len(fits)] for part in found)), owners[elsewhere]
 
 
-def _doubtful_rows(fits: Fits, best: Minimum, last: LastEvaluation) -> Array:
-    """The rows whose local minimum may not be the only one."""
+def _screened(fits: Fits, start: Array) -> tuple[Minimum, Array]:
+    """The local minima, and the rows where that may not be the only one."""
+    last = LastEvaluation(fits)
+    rough = fit_locally(replace(fits, tolerance=max(fits.tolerance, _ROUGH)), start, last)
     last.settle()
-    stale = np.flatnonzero(~(np.abs(last.value - np.minimum(best.value, 1e300)) < 1e-3))
+    stale = np.flatnonzero(~(np.abs(last.value - np.minimum(rough.value, 1e300)) < 2 * _ROUGH))
     if stale.size:
-        last.record(best.x[stale], stale, fits.evaluate(best.x[stale], stale))
+        last.record(rough.x[stale], stale, fits.evaluate(rough.x[stale], stale))
         last.settle()
-    toys, curvature = reduce(_pairs, last.toys), last.curvature
+    toys = reduce(_pairs, last.toys)
     with np.errstate(over="ignore", invalid="ignore"):
-        verdict = screen(last.x, last.gradient, curvature, toys, fits.lower, fits.upper)
-    doubtful, rivals = verdict.doubtful | ~best.converged, fits[verdict.rival_rows]
-    for part in rivals.parts():
-        rows, starts = verdict.rival_rows[part], verdict.rival_starts[part]
-        doubtful[rows[_leads_elsewhere(rivals[part], starts, best.x[rows], curvature[rows])]] = True
-    return np.flatnonzero(doubtful)
+        verdict = screen(last.x, last.gradient, last.curvature, toys, fits.lower, fits.upper)
+    best, contested = _race(fits, rough.x, last.curvature, verdict.rival_rows, verdict.rival_starts)
+    stuck = np.flatnonzero(~best.converged)
+    if stuck.size:
+        for mine, theirs in zip(best, fit_locally(fits[stuck], start[stuck]), strict=True):
+            mine[stuck] = theirs
+    return best, np.unique(np.concatenate([np.flatnonzero(verdict.doubtful), contested, stuck]))
 
 
 def _single_toys(fits: Fits, start: Array, block: list[int]) -> tuple[Array, Array, float]:
@@ -175,9 +192,10 @@ def _fit_part(fits: Fits, start: Array) -> Minimum:
     likelihood = fits.likelihood
     if not likelihood.groups or not (fits.lower < fits.upper).any():
         return fit_locally(fits, start)
-    last = LastEvaluation(fits) if _suits_screen(likelihood) else None
-    best = fit_locally(fits, start, last)
-    rows = np.arange(len(fits)) if last is None else _doubtful_rows(fits, best, last)
+    if _suits_screen(likelihood):
+        best, rows = _screened(fits, start)
+    else:
+        best, rows = fit_locally(fits, start), np.arange(len(fits))
     blocks = _blocks(likelihood)
     while rows.size:
         improved = []
