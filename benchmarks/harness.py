@@ -9,9 +9,14 @@ import venv
 from pathlib import Path
 
 HERE = Path(__file__).parent
+INF = float("inf")
 PEERS = HERE / ".peers"
 # ReMU 0.8.0 does not import on a current SciPy.
 PEER_PACKAGES = ["remu==0.8.0", "scipy<1.12", "numpy<2", "matplotlib", "emcee"]
+# Reco x, then true x and y: 8 by 120 bins, as in the paper's example.
+EDGES = [
+    [-INF, *(k * step for k in range(-n, n + 1)), INF] for n, step in ((3, 1.0), (4, 0.5), (5, 0.3))
+]
 sys.path.insert(0, str(HERE.parent / "tests"))  # for the workspaces in tests/support
 
 

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from harness import mean_seconds, seconds
-from remu import likelihood
+from harness import EDGES, mean_seconds, seconds
+from remu import binning, likelihood, migration
 
 
 def calculator(path):
@@ -33,6 +33,22 @@ def plug_in(path, signal, count):
     tester, count = likelihood.HypothesisTester(calculator(path)), int(count)
     fixed = (None, None, float(signal))
     return seconds(lambda: tester.max_likelihood_ratio_p_value(fixed, N=count), 2) / (count + 1)
+
+
+def fill(path):
+    """Seconds per event and toy, for a weight column as in ReMU's examples."""
+    reco = binning.LinearBinning("reco_x", EDGES[0])
+    matrix = migration.ResponseMatrix(
+        reco, binning.RectilinearBinning(["true_x", "true_y"], EDGES[1:])
+    )
+    with Path(path).open() as stream:
+        count = sum(1 for _ in stream) - 1
+
+    def one_toy():
+        matrix.reset()
+        matrix.fill_from_csv_file(path, weightfield="w_0", buffer_csv_files=True)
+
+    return seconds(one_toy) / count
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 
-NAMES = ("fitting", "experiments", "search", "treatments")
+NAMES = ("fitting", "experiments", "search", "treatments", "building")
 
 if __name__ == "__main__":
     for library in ("OMP", "OPENBLAS", "MKL"):

@@ -1,4 +1,5 @@
 from .base.errors import ResponseError as ResponseError
+from .binning.core import Binning as Binning
 from .infer.cls import Cls as Cls
 from .infer.cls import cls as cls
 from .infer.coverage import Coverage as Coverage
@@ -24,7 +25,16 @@ from .matrix.variations import toys_from_variations as toys_from_variations
 from .plugin.optimizer import Optimizer as Optimizer
 from .plugin.register import register as register
 from .release.arrays import save_toys as save_toys
+from .release.binnings import load_binning as load_binning
+from .release.binnings import save_binning as save_binning
+from .release.build import build as build
+from .release.convert import convert as convert
 from .release.open import load_toys as load_toys
+from .release.predict import Prediction as Prediction
+from .release.predict import predict as predict
+from .release.release import Release as Release
+from .release.tallies import Tallies as Tallies
+from .release.tallies import tally as tally
 from .saved import load_result as load_result
 from .workspace.export import Export as Export
 from .workspace.model import Model as Model

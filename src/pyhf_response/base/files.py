@@ -4,9 +4,10 @@ import codecs
 import hashlib
 import json
 import os
+import shutil
 import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -98,6 +99,48 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
+def _sync(path: Path) -> None:
+    """A full disk may only show now, and must show before the old file is given up."""
+    with path.open("rb+") as stream:
+        os.fsync(stream.fileno())
+
+
+def check_replaceable(path: PathLike, overwrite: bool, own: Collection[str] = ()) -> None:
+    """Refuse to replace anything unasked, or a folder that holds more than the files `own`."""
+    target = Path(path)
+    with reading(path):
+        names = {file.name for file in target.iterdir()} if target.is_dir() else None
+    if not target.exists() or names == set():
+        return
+    if not overwrite:
+        raise ResponseError(f"{path} exists. Choose another name, or ask for it with --overwrite.")
+    if (names is None) == bool(own) or (names or set()) - set(own):
+        extra = f" (it holds {min(names - set(own))})" if names and names - set(own) else ""
+        raise ResponseError(f"{path} is not just an earlier output{extra}, so it is not replaced.")
+
+
+@contextmanager
+def replacing_folder(path: PathLike) -> Iterator[Path]:
+    """A scratch folder that takes the place of `path` only once the block has succeeded."""
+    target, mark = Path(path).resolve(), uuid.uuid4().hex[:12]
+    scratch, old = (target.with_name(f".{target.name}.{mark}.{end}") for end in ("new", "old"))
+    try:
+        scratch.mkdir(parents=True)
+        yield scratch
+        for file in scratch.iterdir():
+            _sync(file)
+        if target.exists():
+            target.rename(old)
+        scratch.rename(target)
+        shutil.rmtree(old, ignore_errors=True)
+    except OSError as error:
+        raise ResponseError(f"cannot write {path}: {error.strerror or error}.") from None
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
     """A scratch path that takes the place of `path` only once the block has succeeded."""
@@ -111,6 +154,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         target = target.resolve()
         scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.{target.name}")
         yield scratch
+        _sync(scratch)
         scratch.replace(target)
     except OSError as error:
         raise ResponseError(f"cannot write {path}: {error.strerror or error}.") from None

@@ -5,6 +5,13 @@ from pyhf_response.base.errors import ResponseError
 ARRAY_BYTES = 16 * 2**30
 COMBINED_TOYS = 1_000_000
 COMBINED_BYTES = 4 * 2**30
+BINS = 10_000_000
+BOXES = 20_000
+TOYS = 1_000_000
+NESTING = 64
+YAML_BYTES = 16 * 2**20
+YAML_VALUES = 2_000_000  # with every alias expanded
+LINE_CHARACTERS = 64 * 2**20
 
 
 def check_bytes(n_bytes: float, what: str) -> None:
@@ -13,3 +20,8 @@ def check_bytes(n_bytes: float, what: str) -> None:
             f"{what} would take {n_bytes / 2**30:,.1f} GiB; the limit is "
             f"{ARRAY_BYTES // 2**30} GiB. Use fewer toys or bins."
         )
+
+
+def check_bins(count: int) -> None:
+    if count > BINS:
+        raise ResponseError(f"the binning has {count:,} bins; the limit is {BINS:,}. Use fewer.")

@@ -54,7 +54,7 @@ class Result:
 
     def to_json(self, *, complete: bool = True) -> dict[str, Any]:
         """Plain JSON: an unknown number is null, an infinite one "inf" or "-inf"."""
-        own: dict[str, Any] = _encode(self, complete)
+        own: dict[str, Any] = as_plain(self, complete)
         own["warnings"] = own.pop("warnings")
         return {"result": self.kind, "format_version": FORMAT_VERSION} | own
 
@@ -73,10 +73,10 @@ def as_text(value: Any, indent: str = "") -> str:
     return json.dumps(value, allow_nan=False)
 
 
-def _encode(value: Any, complete: bool) -> Any:
+def as_plain(value: Any, complete: bool = True) -> Any:
     if is_dataclass(value):
         return {
-            one.metadata.get("key", one.name): _encode(getattr(value, one.name), complete)
+            one.metadata.get("key", one.name): as_plain(getattr(value, one.name), complete)
             for one in fields(value)
             if complete or not one.metadata.get("bulky")
         }
@@ -87,9 +87,9 @@ def _encode(value: Any, complete: bool) -> Any:
             return value.tolist()
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {key: _encode(own, complete) for key, own in value.items()}
+        return {key: as_plain(own, complete) for key, own in value.items()}
     if isinstance(value, list | tuple):
-        return [_encode(own, complete) for own in value]
+        return [as_plain(own, complete) for own in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value

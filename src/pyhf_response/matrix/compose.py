@@ -6,9 +6,7 @@ from pyhf_response.base import limits
 from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import ResponseError
 from pyhf_response.base.seeds import Seed, as_integer, stream
-from pyhf_response.matrix.toys import ToySet
-
-_UNLIMITED = 1e300
+from pyhf_response.matrix.toys import UNLIMITED, ToySet
 
 
 def _pairs(
@@ -84,7 +82,7 @@ def compose(
         mean = np.tensordot(source.weights, second, 1)
         simulated = detector.truth_entries * detector.simulated
         reach = (simulated[None] if scales else simulated[:, None]) / np.where(mean > 0, mean, 1.0)
-        entries = np.where(mean > 0, reach, _UNLIMITED).min(axis=0) * source.simulated
+        entries = np.where(mean > 0, reach, UNLIMITED).min(axis=0) * source.simulated
     elif not source.simulated.all():
-        entries = np.broadcast_to(_UNLIMITED * source.simulated, n_columns)
+        entries = np.broadcast_to(UNLIMITED * source.simulated, n_columns)
     return ToySet.of(matrices, weights=weights, truth_entries=entries)

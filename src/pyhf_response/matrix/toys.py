@@ -10,6 +10,7 @@ from pyhf_response.base.arrays import Array, as_numbers, check_non_negative, chu
 from pyhf_response.base.errors import ResponseError
 
 _CHUNK_VALUES = 2**20
+UNLIMITED = 1e300  # the simulated events of a truth bin whose number is not known
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,13 @@ class ToySet:
         if self.truth_entries is not None:
             simulated &= self.truth_entries > 0
         return simulated
+
+    @property
+    def known_entries(self) -> Array:
+        """`truth_entries`, with `UNLIMITED` for a simulated bin if they are not known."""
+        return np.asarray(
+            self.simulated * (UNLIMITED if self.truth_entries is None else self.truth_entries)
+        )
 
     def modifier(self, name: str, **options: Any) -> dict[str, Any]:
         """A response modifier with these matrices inline. `options` are its other keys."""

@@ -35,10 +35,9 @@ def read_array_file(path: Path) -> ToySet:
 
 
 def save_toys(toys: ToySet, path: PathLike) -> None:
-    """Write a toy set as a .npz file in ReMU's layout. ReMU itself needs `truth_entries`."""
+    """Write a toy set as a .npz file in ReMU's layout."""
     arrays = {"matrices": toys.stored, "weights": toys.weights}
-    if toys.truth_entries is not None:
-        arrays["truth_entries"] = toys.truth_entries
+    arrays["truth_entries"] = toys.known_entries
     if len(toys.columns) < toys.n_truth:
         arrays |= {"sparse_indices": toys.columns, "is_sparse": np.array(True)}
     with replacing(path) as scratch, scratch.open("wb") as stream:

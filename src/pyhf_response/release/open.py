@@ -6,17 +6,26 @@ from pyhf_response.base.errors import ResponseError
 from pyhf_response.base.files import PathLike, reading, sha256
 from pyhf_response.matrix.toys import ToySet
 from pyhf_response.release.arrays import read_array_file
+from pyhf_response.release.release import Release, release_folder
+from pyhf_response.release.storage import MANIFEST
 
 
-def digest_of(path: Path) -> str:
-    """The SHA-256 digest that a modifier's `sha256` is compared with."""
+def _file(path: Path) -> Path:
     with reading(path):
         path.stat()
     if not path.is_file():
-        raise ResponseError(f"{path} is not a file. Name a .npz or .npy file.")
-    return sha256(path)
+        raise ResponseError(
+            f"{path} is neither a file nor a release. Name a release, .npz or .npy."
+        )
+    return path
+
+
+def digest_of(path: Path) -> str:
+    """What a modifier's `sha256` is compared with. A manifest holds the digests of all arrays."""
+    folder = release_folder(path)
+    return sha256(folder / MANIFEST if folder else _file(path))
 
 
 def load_toys(path: PathLike) -> ToySet:
     """The toy set in a release, a ReMU .npz or a .npy file."""
-    return read_array_file(Path(path))
+    return Release.load(path).toys if release_folder(path) else read_array_file(_file(Path(path)))

@@ -70,7 +70,9 @@ class Opener:
     def resolve(self, modifier: Spec, n_truth: int, n_reco: int | None) -> Response:
         """Also writes the absolute path and the digest into `modifier`."""
         data = modifier["data"]
-        source = Path(data["file"]).name if "file" in data else "the inline matrix"
+        source = (
+            (Path(data["file"]).name or "the release") if "file" in data else "the inline matrix"
+        )
         toys = self._open(data)
         reco = _range(data, "reco_bins", toys.n_reco, toys.reco_blocks, source)
         truth = _range(data, "truth_bins", toys.n_truth, toys.truth_blocks, source)

@@ -68,7 +68,8 @@ class Workspace(pyhf.Workspace):  # type: ignore[misc]
 
     @classmethod
     def load(cls, path: PathLike) -> "Workspace":
-        """Read a workspace from a JSON file, or from standard input for "-"."""
+        """Read a workspace from a JSON file, a release's folder, or standard input for "-"."""
+        path = Path(path) / "workspace.json" if Path(path).is_dir() else path
         spec = read_json(path)
         with located(label(path)):
             return cls(spec, folder=folder_of(path))

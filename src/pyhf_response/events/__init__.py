@@ -1,0 +1,1 @@
+"""Event files as named columns, read in chunks."""

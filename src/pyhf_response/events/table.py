@@ -1,0 +1,81 @@
+"""What every event table offers, and how its columns are found by name."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.base.errors import ResponseError, listing, suggestion
+
+Chunk = dict[str, Array]  # each (event,), or (event, universe) for a vector
+
+_CHUNK_VALUES = 2**21
+
+
+def loosely(name: str) -> str:
+    """A name without the differences of letter case and spacing."""
+    return re.sub(r"[\s_]+", "_", name.strip().casefold())
+
+
+def chunk_rows(n_values: int) -> int:
+    """How many events of `n_values` numbers each are read at once."""
+    return int(np.clip(_CHUNK_VALUES // max(n_values, 1), 256, 2**16))
+
+
+class Table(ABC):
+    """`names` are the columns as the file spells them."""
+
+    names: Sequence[str]
+
+    @abstractmethod
+    def chunks(self, names: Sequence[str], rows: int) -> Iterator[Chunk]:
+        """The named columns, about `rows` events at a time."""
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        spellings: dict[str, list[str]] = {}
+        for name in self.names:
+            spellings.setdefault(loosely(name), []).append(name)
+        return spellings
+
+    def has(self, name: str) -> bool:
+        return loosely(name) in self._spellings
+
+    def find(self, name: str) -> str:
+        """The file's spelling of a column: the exact one, else the only one that is alike."""
+        alike = self._spellings.get(loosely(name), [])
+        matches = [own for own in alike if own == name] or alike
+        if not matches:
+            raise ResponseError(f"there is no column {name!r}. {suggestion(name, self.names)}")
+        if len(matches) > 1:
+            raise ResponseError(
+                f"{name!r} could be any of the columns {listing(matches)}. Rename them."
+            )
+        return matches[0]
+
+
+def numeric(values: Any, name: str) -> Array:
+    """A column as numbers. Masked and missing values become NaN."""
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
+        raise ResponseError(
+            f"the column {name!r} does not hold a number or a vector for each event."
+        )
+    return array
+
+
+def rectangular(flat: Any, lengths: Array, name: str, first: int) -> Array:
+    """Vectors that were stored end to end, as (event, universe). `first` numbers the events."""
+    usual = int(np.bincount(lengths).argmax()) if len(lengths) else 0
+    for event in np.flatnonzero(lengths != usual)[:1]:
+        raise ResponseError(
+            f"the vector {name!r} has {lengths[event]} values in event {first + event}, and "
+            f"{usual} in others. Every event needs one value for each toy."
+        )
+    return numeric(flat, name).reshape(len(lengths), usual)

@@ -1,0 +1,174 @@
+"""Text tables: separated by commas, semicolons, tabs or spaces, gzipped or not."""
+
+import gzip
+import io
+import re
+import zlib
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv
+
+from pyhf_response.base import limits
+from pyhf_response.base.errors import ResponseError
+from pyhf_response.base.files import encoding_of, reading
+from pyhf_response.events.dialect import (
+    WHITESPACE,
+    decimal_mark,
+    is_filler,
+    is_number,
+    sniff,
+    split,
+)
+from pyhf_response.events.table import Chunk, Table
+
+_BLOCK = 2**22  # characters
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None"]
+_FLAGS = {"true": 1.0, "false": 0.0}
+_LOOKALIKES = {
+    "\N{MINUS SIGN}": "-",
+    "\N{NO-BREAK SPACE}": " ",
+    "\N{NARROW NO-BREAK SPACE}": " ",
+    "\ufeff": "",
+}
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[IO[str]]:
+    """Bytes that are not text can only spoil a name or a number, and both are checked."""
+    with reading(path), path.open("rb") as file:
+        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        try:
+            yield io.TextIOWrapper(stream, encoding_of(stream.peek(4)[:4]), errors="replace")
+        except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+            raise ResponseError(f"truncated or damaged ({error}). Copy the file again.") from None
+
+
+def blocks(stream: IO[str], size: int | None = None) -> Iterator[str]:
+    """Whole lines, about `size` characters at a time."""
+    while block := stream.read(size or _BLOCK):
+        rest = stream.readline(limits.LINE_CHARACTERS)
+        if len(rest) == limits.LINE_CHARACTERS:
+            raise ResponseError(f"a line is longer than the limit of {len(rest):,} characters.")
+        block += rest
+        if not block.isascii():
+            for odd, plain in _LOOKALIKES.items():
+                block = block.replace(odd, plain)
+        yield block.removesuffix("\x1a")  # the end-of-file mark of DOS
+
+
+def _single_spaces(raw: bytes) -> bytes:
+    """One space between fields and none at the ends of lines."""
+    codes = np.frombuffer(b"\n" + raw.replace(b"\t", b" ") + b"\n", dtype=np.uint8)
+    space, blank = codes == ord(" "), codes <= ord(" ")
+    codes = codes[1:][~(space[1:] & blank[:-1])]
+    return bytes(codes).replace(b" \n", b"\n")
+
+
+class TextTable(Table):
+    def __init__(
+        self, path: Path, wanted: Collection[str], header: Sequence[str] | None, decimal: str | None
+    ) -> None:
+        self._path, self._decimal = path, decimal
+        with open_text(path) as stream:
+            pieces = blocks(stream, 2**16)
+            head = next(pieces, "")
+            while (
+                head.count("\n") < 50
+                and len(head) < limits.LINE_CHARACTERS
+                and (more := next(pieces, ""))
+            ):
+                head += more
+        if "\0" in head:
+            raise ResponseError("this is not text. Give a text, ROOT, Parquet or NumPy file.")
+        self._dialect = sniff(head.split("\n")[:1000], wanted, header)
+        self.names = self._dialect.names
+
+    def chunks(self, names: Sequence[str], rows: int) -> Iterator[Chunk]:
+        positions = [self.names.index(name) for name in names]
+        with open_text(self._path) as stream:
+            for _ in range(self._dialect.skipped):
+                stream.readline()
+            line = self._dialect.skipped + 1
+            for block in blocks(stream):
+                columns = self._quickly(block, positions) or self._carefully(block, positions, line)
+                line += block.count("\n")
+                yield dict(zip(names, columns, strict=True))
+
+    def _quickly(self, block: str, positions: list[int]) -> list[Any] | None:
+        """None if anything is unusual; the careful way then reads the block or finds the fault."""
+        delimiter = self._dialect.delimiter
+        if "#" in block:
+            block = re.sub(r"(?m)^[ \t]*#.*\n?", "", block)
+        rows = [
+            split(line, delimiter)
+            for line in block[:20_000].split("\n")[:-1][:50]
+            if not is_filler(line)
+        ]
+        rows = rows or [split(block.partition("\n")[0], delimiter)]
+        if any(len(row) != len(self.names) for row in rows):
+            return None
+        if self._decimal is None:
+            # Too few rows may leave the mark open, and then the whole block decides.
+            with suppress(ResponseError):
+                self._decimal = decimal_mark([row[k] for row in rows for k in positions])
+        keys = [str(k) for k in positions]
+        types = {
+            str(k): pa.bool_() if rows[0][k].lower() in _FLAGS else pa.float64() for k in positions
+        }
+        raw = _single_spaces(block.encode()) if delimiter == WHITESPACE else block.encode()
+        try:
+            table = csv.read_csv(
+                pa.BufferReader(raw),
+                csv.ReadOptions(
+                    column_names=[str(k) for k in range(len(self.names))],
+                    use_threads=False,
+                    block_size=len(raw) + 1,
+                ),
+                csv.ParseOptions(delimiter=delimiter),
+                csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=keys,
+                    null_values=_MISSING,
+                    decimal_point=self._decimal or ".",
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if all(table[key].null_count for key in keys):
+            return None  # perhaps a row of empty cells, which is no event
+        return [table[key].cast(pa.float64()).to_numpy() for key in keys]
+
+    def _carefully(self, block: str, positions: list[int], first: int) -> list[Any]:
+        width, rows = len(self.names), []
+        for number, line in enumerate(block.split("\n"), start=first):
+            if not is_filler(line):
+                fields = split(line, self._dialect.delimiter)
+                if len(fields) < width or any(fields[width:]):
+                    raise ResponseError(
+                        f"line {number} has {len(fields)} fields, but there are {width} columns: "
+                        f"{line[:60]!r}. Mend the line, or start it with # if it is no event."
+                    )
+                rows.append((number, [fields[k] for k in positions]))
+        self._decimal = self._decimal or decimal_mark([field for _, row in rows for field in row])
+        values = [
+            [self._number(field, number, k) for field, k in zip(row, positions, strict=True)]
+            for number, row in rows
+        ]
+        return list(np.array(values, dtype=float).reshape(len(rows), len(positions)).T)
+
+    def _number(self, field: str, line: int, position: int) -> float:
+        if field in _MISSING:
+            return np.nan
+        other_mark = "." if self._decimal == "," else ","
+        if not is_number(field) or other_mark in field:
+            raise ResponseError(
+                f"line {line}, column {self.names[position]!r}: {field[:40]!r} is not a number "
+                f"like 1234{self._decimal or '.'}5. Mend it, or start the line with # if it is no "
+                "event."
+            )
+        return _FLAGS[field.lower()] if field.lower() in _FLAGS else float(field.replace(",", "."))

@@ -1,0 +1,132 @@
+"""A release's manifest, and the checks that its arrays fit it."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pyhf_response import __version__
+from pyhf_response.base.errors import ResponseError, located
+from pyhf_response.base.files import read_json
+from pyhf_response.base.records import as_plain
+from pyhf_response.base.schemas import check_schema
+from pyhf_response.binning.plain import from_plain
+from pyhf_response.matrix.toys import ToySet
+from pyhf_response.release import storage
+from pyhf_response.release.blocks import Process, Region, Sample, in_sequence
+
+if TYPE_CHECKING:
+    from pyhf_response.release.release import Release
+
+FORMAT, FORMAT_VERSION = "pyhf-response release", 1
+
+
+def describe(release: "Release", form: str, arrays: Mapping[str, Any]) -> Any:
+    def block(own: Region | Process) -> dict[str, Any]:
+        binning = own.binning and own.binning.to_dict()
+        return {
+            "name": own.name,
+            "start": own.bins.start,
+            "stop": own.bins.stop,
+            "binning": binning,
+        }
+
+    return as_plain(
+        {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "storage": form,
+            "name": release.name,
+            "draws": release.toys.draws,
+            "regions": [block(own) | {"impossible": own.impossible} for own in release.regions],
+            "processes": [block(own) | {"tallied": own.tallied} for own in release.processes],
+            "samples": release.samples,
+            "arrays": arrays,
+            "made": {"software": f"pyhf-response {__version__}", **release.made},
+            "warnings": release.warnings,
+        }
+    )
+
+
+def _blocks(entries: list[dict[str, Any]]) -> list[tuple[str, slice, Any]]:
+    binnings = [entry["binning"] and from_plain(entry["binning"]) for entry in entries]
+    slices = in_sequence([binning.size if binning else 1 for binning in binnings])
+    for entry, bins in zip(entries, slices, strict=True):
+        if (entry["start"], entry["stop"]) != (bins.start, bins.stop):
+            raise ResponseError(
+                f"the block {entry['name']!r} does not lie where its binning puts it."
+            )
+    return list(zip([entry["name"] for entry in entries], slices, binnings, strict=True))
+
+
+def _described(manifest: Any) -> dict[str, Any]:
+    if (
+        isinstance(manifest, dict)
+        and manifest.get("format_version", FORMAT_VERSION) != FORMAT_VERSION
+    ):
+        raise ResponseError(
+            f"the format version is {manifest['format_version']!r}, and this version of "
+            f"pyhf-response reads {FORMAT_VERSION}. Upgrade pyhf-response."
+        )
+    check_schema(manifest, "release")
+    regions = tuple(
+        Region(*block, tuple(map(int, entry["impossible"])))
+        for block, entry in zip(_blocks(manifest["regions"]), manifest["regions"], strict=True)
+    )
+    processes = tuple(
+        Process(*block, entry["tallied"])
+        for block, entry in zip(_blocks(manifest["processes"]), manifest["processes"], strict=True)
+    )
+    samples = tuple(Sample(**entry) for entry in manifest["samples"])
+    n_reco = regions[-1].bins.stop
+    sizes = {
+        "reco": n_reco,
+        "row": n_reco + 1,
+        "truth": processes[-1].bins.stop,
+        "sample": len(samples),
+        "quantity": 3,
+    }
+    for name, entry in manifest["arrays"].items():
+        axes = storage.AXES[name]
+        if entry["shape"] != [
+            sizes.setdefault(*own) for own in zip(axes, entry["shape"], strict=False)
+        ] or len(axes) != len(entry["shape"]):
+            raise ResponseError(
+                f"the shape of {name!r} does not fit the binnings and the other arrays."
+            )
+    names = [[one.name for one in own] for own in (regions, processes, samples)]
+    if (
+        any(len(set(own)) < len(own) for own in names)
+        or not {sample.process for sample in samples} <= set(names[1])
+        or any(not set(own.impossible) < set(range(own.binning.size)) for own in regions)
+        or (any(own.tallied for own in processes) and "tallies" not in manifest["arrays"])
+    ):
+        raise ResponseError(
+            "its regions, processes and samples contradict each other. Get it again."
+        )
+    return {"regions": regions, "processes": processes, "samples": samples}
+
+
+def read_fields(folder: Path) -> dict[str, Any]:
+    """The arguments of `Release`."""
+    manifest = read_json(folder / storage.MANIFEST)
+    with located(str(folder / storage.MANIFEST)):
+        fields = _described(manifest)
+    arrays = {
+        name: storage.read_array(folder, name, entry, manifest["storage"])
+        for name, entry in manifest["arrays"].items()
+    }
+    with located(str(folder)):
+        options = {key: arrays[key] for key in ("weights", "truth_entries", "columns")}
+        toys = ToySet.of(arrays["matrices"], **options)
+    # Normalising again could change the last digit.
+    weights = arrays["weights"] if abs(arrays["weights"].sum() - 1) < 1e-12 else toys.weights
+    return fields | {
+        "name": manifest["name"],
+        "toys": replace(toys, weights=weights, draws=int(manifest["draws"])),
+        "templates": arrays["templates"],
+        "counts": arrays.get("counts"),
+        "tallies": arrays.get("tallies"),
+        "made": manifest["made"],
+        "warnings": tuple(manifest["warnings"]),
+    }

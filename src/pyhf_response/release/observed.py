@@ -1,0 +1,78 @@
+"""The observed counts of a release."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array, as_numbers
+from pyhf_response.base.errors import ResponseError, listing, located
+from pyhf_response.events.source import Quantities, Source
+from pyhf_response.events.vector import read_vector
+from pyhf_response.release.blocks import possible_bins, reco_place
+from pyhf_response.release.config import Selection
+from pyhf_response.release.selection import Selector, texts_of
+
+_LOSSES = {
+    "nan": "have NaN in a reco variable",
+    "out_of_range": "pass the selection but lie outside the reco binning",
+    "generated_nan": "are generated with NaN in a truth variable",
+    "generated_out_of_range": "are generated outside the truth binning",
+}
+
+
+def loss_warnings(place: str, events: Mapping[str, float]) -> list[str]:
+    return [
+        f"{place}: {events[key]:g} events {words}."
+        for key, words in _LOSSES.items()
+        if events.get(key)
+    ]
+
+
+def count_events(sources: Sequence[Source], selection: Selection) -> tuple[Array, dict[str, int]]:
+    counts, events = np.zeros(selection.regions[-1].bins.stop + 1), Counter[str]()
+    for source in sources:
+        with located(f"data, {source.label}"):
+            quantities = Quantities(source, texts_of(selection))
+            selector = Selector(selection, quantities)
+            for chunk in quantities.chunks():
+                events.update(read=chunk.read, cut=chunk.read - len(chunk))
+                np.add.at(counts, selector.index(chunk, events), 1.0)
+    return counts[:-1], dict(events)
+
+
+def given_counts(given: Any, selection: Selection, folder: Path) -> Array:
+    """From a list or a file, or one of those for each region."""
+    regions = selection.regions
+    sizes = {region.name: region.binning.size for region in regions}
+    with located("data, counts"):
+        if not isinstance(given, Mapping):
+            given, sizes = {"": given}, {"": sum(sizes.values())}
+        elif set(given) != set(sizes):
+            raise ResponseError(
+                f"give them for the regions {listing(sizes)}, not {listing(given)}."
+            )
+        counts = np.concatenate(
+            [_vector(given[name], size, folder) for name, size in sizes.items()]
+        )
+        whole = np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))
+        for index in np.flatnonzero(~whole | ((counts > 0) & ~possible_bins(regions)))[:1]:
+            raise ResponseError(
+                f"{reco_place(regions, index)} has {counts[index]:g} events. Give raw counts: "
+                "whole numbers from 0, and none in an impossible bin."
+            )
+    return counts
+
+
+def _vector(given: Any, size: int, folder: Path) -> Array:
+    if isinstance(given, str | os.PathLike):
+        return read_vector(folder / given, size)
+    values = as_numbers(given, "the list").astype(float).ravel()
+    if len(values) != size:
+        raise ResponseError(
+            f"there are {len(values)} values for {size} reco bins. Give one for each."
+        )
+    return values

@@ -1,0 +1,157 @@
+"""A release: toy matrices with their binnings, the counts, and templates."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.base.errors import ResponseError, check_choice
+from pyhf_response.base.files import PathLike, check_replaceable, replacing_folder, sha256
+from pyhf_response.base.records import as_text
+from pyhf_response.matrix.statistics import MatrixStatistics, typical_weight
+from pyhf_response.matrix.tally import Sums
+from pyhf_response.matrix.toys import ToySet
+from pyhf_response.release import manifest, storage
+from pyhf_response.release.blocks import Process, Region, Sample, prior_of
+from pyhf_response.release.template import signal_of, workspace_spec
+
+
+def release_folder(path: PathLike) -> Path | None:
+    """The release that `path` names by its folder or its manifest, if it does."""
+    path = Path(path)
+    folder = path.parent if path.name == storage.MANIFEST else path
+    return folder if (folder / storage.MANIFEST).is_file() else None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Release:
+    """What an experiment publishes. `build` makes one, and `Release.load` opens one.
+
+    Attributes:
+        name: of the toy set, in the workspace.
+        regions, processes: the named blocks of reco and truth bins, with their binnings.
+        samples: the predictions that come with it; see `template`.
+        counts: the observed events in each reco bin, if there are any.
+        made: how it was made, with the count of what became of every event.
+    """
+
+    name: str
+    toys: ToySet = field(repr=False)
+    regions: tuple[Region, ...]
+    processes: tuple[Process, ...]
+    samples: tuple[Sample, ...]
+    templates: Array = field(repr=False)  # (truth, sample)
+    counts: Array | None = field(repr=False)
+    tallies: Array | None = field(repr=False)  # (quantity, reco and then generated, stored column)
+    made: Mapping[str, Any] = field(repr=False)
+    warnings: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        truth = {own.name: own.bins for own in self.processes}
+        reco = {own.name: own.bins for own in self.regions}
+        object.__setattr__(self, "toys", replace(self.toys, truth_blocks=truth, reco_blocks=reco))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Release":
+        """Open a release in binary or text form, and check every digest."""
+        folder = release_folder(path)
+        if folder is None:
+            raise ResponseError(
+                f"{path} is not a release: it has no {storage.MANIFEST}. Name a release's folder."
+            )
+        return cls(**manifest.read_fields(folder))
+
+    @property
+    def matrices(self) -> Array:
+        """`(toy, reco, truth)`, with zeros in the unsimulated truth bins."""
+        return self.toys.matrices
+
+    def process(self, name: str | None = None) -> Process:
+        """By name; the signal's by default."""
+        known = {own.name: own for own in self.processes}
+        name = name or next(own.process for own in self.samples if own.name == signal_of(self))
+        check_choice("process", name, known)
+        return known[name]
+
+    def template(self, sample: str) -> Array:
+        """A sample's predicted events in the truth bins of its process."""
+        names = [own.name for own in self.samples]
+        check_choice("sample", sample, names)
+        index = names.index(sample)
+        return self.templates[self.process(self.samples[index].process).bins, index]
+
+    def statistics(self, process: str | None = None) -> MatrixStatistics:
+        """The statistical model of a process's matrix, from its tallies averaged over toys."""
+        own = self.process(process)
+        if not own.tallied or self.tallies is None:
+            raise ResponseError(
+                f"process {own.name!r} has no tallies, since it came from finished matrices. "
+                "Build it from events, or from histograms with `generated`."
+            )
+        inside = (self.toys.columns >= own.bins.start) & (self.toys.columns < own.bins.stop)
+        full = np.zeros((*self.tallies.shape[:2], own.bins.stop - own.bins.start))
+        full[:, :, self.toys.columns[inside] - own.bins.start] = self.tallies[:, :, inside]
+        selected, generated = Sums(*full[:, :-1]), Sums(*full[:, -1])
+        prior = prior_of(self.regions)
+        return MatrixStatistics(
+            selected, generated, prior, typical_weight(generated), own.binning is None
+        )
+
+    def workspace(self) -> dict[str, Any]:
+        """The workspace specification, with the matrices in memory, for `Workspace`."""
+        whole = self.toys.modifier(self.name)
+
+        def response(region: str, process: str) -> dict[str, Any]:
+            blocks = {
+                "reco_bins": self.toys.reco_blocks[region],
+                "truth_bins": self.toys.truth_blocks[process],
+            }
+            ranges = {key: {"start": own.start, "stop": own.stop} for key, own in blocks.items()}
+            return whole | {"data": whole["data"] | ranges}
+
+        return workspace_spec(self, response)
+
+    def save(self, path: PathLike, *, text: bool = False, overwrite: bool = False) -> None:
+        """Write a folder, all at once or not at all. `text` gives the archival form."""
+        check_replaceable(path, overwrite, storage.FILES)
+        form, toys = "text" if text else "npy", self.toys
+        arrays = {
+            "matrices": toys.stored,
+            "weights": toys.weights,
+            "columns": toys.columns,
+            "truth_entries": toys.known_entries,
+        }
+        rest = {"templates": self.templates, "counts": self.counts, "tallies": self.tallies}
+        arrays |= {name: own for name, own in rest.items() if own is not None}
+        with replacing_folder(path) as folder:
+            written = {
+                name: storage.write_array(folder, name, own, form) for name, own in arrays.items()
+            }
+            described = as_text(manifest.describe(self, form, written))
+            (folder / storage.MANIFEST).write_bytes(described.encode() + b"\n")
+            # Archives change line ends, and the manifest's own digests hold in spite of that.
+            file = (
+                {"file": "."}
+                if text
+                else {"file": ".", "sha256": sha256(folder / storage.MANIFEST)}
+            )
+
+            def response(region: str, process: str) -> dict[str, Any]:
+                data = file | {"reco_bins": region, "truth_bins": process}
+                return {"name": self.name, "type": "response", "data": data}
+
+            if self.counts is not None:
+                (folder / storage.WORKSPACE).write_bytes(
+                    as_text(workspace_spec(self, response)).encode() + b"\n"
+                )
+            if text:
+                (folder / storage.GUIDE).write_bytes(storage.GUIDE_TEXT.encode())
+
+    def logged(self) -> "Release":
+        for warning in self.warnings:
+            logging.getLogger("pyhf_response").warning("%s", warning)
+        return self
