@@ -64,8 +64,8 @@ def against_boost():
 
 
 def build_peak(folder, settings):
-    code = f"from math import inf; import pyhf_response as pr; pr.build({settings}, {str(folder / 'out')!r}, overwrite=True)"
-    return peak_megabytes(f"import logging; logging.disable(); {code}")
+    imports = "from math import inf; import logging, pyhf_response as pr; logging.disable()"
+    return peak_megabytes(f"{imports}; pr.build({settings}, '{folder}/out', overwrite=True)")
 
 
 def memory(folder):

@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import yaml
 from harness import EDGES, mean_seconds, seconds
-from remu import binning, likelihood, migration
+from remu import binning, likelihood, matrix_utils, migration
 
 
 def calculator(path):
@@ -49,6 +50,31 @@ def fill(path):
         matrix.fill_from_csv_file(path, weightfield="w_0", buffer_csv_files=True)
 
     return seconds(one_toy) / count
+
+
+def filled(folder, truth, models):
+    def load(name):
+        return yaml.full_load((Path(folder) / f"01/{name}-binning.yml").read_text())
+
+    matrix = migration.ResponseMatrix(load("reco"), load(f"{truth}-truth"))
+    matrix.fill_from_csv_file([f"{folder}/00/model{one}_data.txt" for one in models])
+    matrix.fill_up_truth_from_csv_file([f"{folder}/00/model{one}_truth.txt" for one in models])
+    return matrix
+
+
+def compare(folder):
+    first, second = (filled(folder, "optimised", model) for model in "AB")
+    return seconds(lambda: matrix_utils.compatibility(first, second))
+
+
+def rebin(folder):
+    matrices = [filled(folder, "fine", "AB")]
+
+    def merge():
+        while (entries := matrices[-1].get_truth_entries_as_ndarray()).mean() <= 50:
+            matrices.append(matrix_utils.improve_stats(matrices[-1], int(entries.argmin())))
+
+    return seconds(merge, 1)
 
 
 if __name__ == "__main__":

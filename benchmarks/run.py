@@ -5,7 +5,7 @@ import logging
 import os
 import sys
 
-NAMES = ("fitting", "experiments", "search", "treatments", "building")
+NAMES = ("fitting", "experiments", "search", "treatments", "building", "checks")
 
 if __name__ == "__main__":
     for library in ("OMP", "OPENBLAS", "MKL"):

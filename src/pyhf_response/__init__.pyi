@@ -1,5 +1,8 @@
+from . import plot as plot
 from .base.errors import ResponseError as ResponseError
 from .binning.core import Binning as Binning
+from .infer.check import Verdict as Verdict
+from .infer.check import check as check
 from .infer.cls import Cls as Cls
 from .infer.cls import cls as cls
 from .infer.coverage import Coverage as Coverage
@@ -14,6 +17,8 @@ from .infer.merge import merge as merge
 from .infer.minuit import minuit as minuit
 from .infer.pvalue import PValue as PValue
 from .infer.pvalue import pvalue as pvalue
+from .infer.rates import Rates as Rates
+from .infer.rates import rates as rates
 from .infer.scan import Scan as Scan
 from .infer.scan import scan as scan
 from .infer.significance import Significance as Significance
@@ -28,10 +33,14 @@ from .release.arrays import save_toys as save_toys
 from .release.binnings import load_binning as load_binning
 from .release.binnings import save_binning as save_binning
 from .release.build import build as build
+from .release.compare import Comparison as Comparison
+from .release.compare import compare as compare
 from .release.convert import convert as convert
 from .release.open import load_toys as load_toys
 from .release.predict import Prediction as Prediction
 from .release.predict import predict as predict
+from .release.rebin import Rebinning as Rebinning
+from .release.rebin import rebin as rebin
 from .release.release import Release as Release
 from .release.tallies import Tallies as Tallies
 from .release.tallies import tally as tally

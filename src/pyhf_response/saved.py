@@ -7,13 +7,16 @@ from pyhf_response.base.files import PathLike
 from pyhf_response.base.records import read_result
 
 _HOMES = (
+    "infer.check",
     "infer.cls",
     "infer.coverage",
     "infer.fit",
     "infer.limit",
     "infer.pvalue",
+    "infer.rates",
     "infer.scan",
     "infer.significance",
+    "release.compare",
 )
 
 

@@ -99,6 +99,8 @@ def _decode(value: Any, hint: Any) -> Any:
     origin, arguments = typing.get_origin(hint) or hint, typing.get_args(hint)
     if origin in (types.UnionType, typing.Union):
         return None if value is None else _decode(value, arguments[0])
+    if hint is Any:
+        return value
     if hint is Named:
         return Named.from_sets(value)
     if hint is float:

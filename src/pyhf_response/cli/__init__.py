@@ -11,6 +11,7 @@ from pyhf_response.base.terminal import as_command
 _COMMANDS = {
     "workspaces": ("validate", "inspect", "pack", "export"),
     "releases": ("build", "convert", "predict"),
+    "checks": ("compare", "check", "rebin"),
     "inference": (
         "fit",
         "cls",
@@ -22,6 +23,7 @@ _COMMANDS = {
         "coverage",
         "merge",
     ),
+    "figures": ("plot",),
 }
 
 

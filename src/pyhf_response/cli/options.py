@@ -66,6 +66,7 @@ fix = click.option(
     metavar="NAME=VALUE",
     help="Hold a parameter.",
 )
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output.")
 seed = click.option("--seed", type=click.IntRange(0), help="Random seed; a fresh one by default.")
 bootstrap = click.option(
     "--bootstrap",
@@ -74,11 +75,11 @@ bootstrap = click.option(
     metavar="N",
     help="Resample the toys N times, for the error that their finite number causes.",
 )
-workspace = combined(
-    click.argument("workspace", default="-"),
+model_choice = combined(
     click.option("-p", "--patch", multiple=True, metavar="FILE", help="Apply a JSON patch."),
     click.option("--measurement", metavar="NAME", help="Use this measurement, not the first."),
 )
+workspace = combined(click.argument("workspace", default="-"), model_choice)
 treatment = click.option(
     "--treatment", type=click.Choice(TREATMENTS), help="Override that of every response modifier."
 )

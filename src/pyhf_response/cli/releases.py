@@ -14,8 +14,6 @@ from pyhf_response.base.records import as_plain, as_text
 from pyhf_response.base.terminal import emit, warn
 from pyhf_response.cli import options
 
-_overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output.")
-
 
 @click.command()
 @click.argument("config")
@@ -24,7 +22,7 @@ _overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier 
     "--output", "-o", required=True, metavar="DIR", help="The release, or with --part a file."
 )
 @click.option("--part", metavar="K/N", help="Only tally part K of N of the simulation files.")
-@_overwrite
+@options.overwrite
 @options.in_parallel
 def build(
     config: str,
@@ -66,7 +64,7 @@ def build(
 @click.option("--reco-binning", metavar="FILE", help="For a .npz or .npy.")
 @click.option("--truth-binning", metavar="FILE", help="For a .npz or .npy.")
 @click.option("--data", metavar="FILE", help="For a .npz or .npy: events, or counts as .npy.")
-@_overwrite
+@options.overwrite
 def convert(**flags: Any) -> None:
     """Convert between a release, its text form, ReMU's .npz and the paper's files."""
     warnings = pyhf_response.convert(**flags)

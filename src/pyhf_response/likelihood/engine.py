@@ -191,12 +191,18 @@ class Likelihood:
                 hessian[:, constrained, constrained] += bend
         return Evaluation(value, gradient, hessian - spread, spread, terms)
 
+    def joint_posteriors(self, x: Array, data: Array) -> list[Array]:
+        """For each group, the posterior weights (batch, toy) of its combinations of toys."""
+        cells, rates = self._cells_and_common(x)
+        return [
+            own.posterior(self._inputs(own, cells, rates), data[:, own.bins]) for own in self.groups
+        ]
+
     def posteriors(self, x: Array, data: Array) -> dict[str, Array]:
         """The posterior weights (batch, toy) of each toy set that the likelihood runs over."""
-        cells, rates = self._cells_and_common(x)
         posteriors: dict[str, Array] = {}
-        for group in self.groups:
-            posteriors |= group.posteriors(self._inputs(group, cells, rates), data[:, group.bins])
+        for group, joint in zip(self.groups, self.joint_posteriors(x, data), strict=True):
+            posteriors |= group.by_toy_set(joint)
         return posteriors
 
     @cached_property

@@ -203,19 +203,23 @@ class ToyGroup:
             diagonal = np.arange(n_cells, out.shape[1])
             out[:, diagonal, diagonal] = (bends.sum(axis=0) * scales).T
 
-    def posteriors(self, inputs: Array, counts: Array) -> dict[str, Array]:
-        """Each set's posterior weights (batch, toy), whatever its treatment."""
+    def posterior(self, inputs: Array, counts: Array) -> Array:
+        """The weights (batch, toy) of all combinations, whatever the treatments."""
         joint = np.empty((len(inputs), self.size))
         for part, _, _, by_toy, _ in self._by_toy(inputs, counts):
             terms = by_toy.T + np.log(self.prior) - self.log_weights
             peak = terms.max(axis=1, keepdims=True)
             joint[part] = np.exp(terms - np.where(np.isfinite(peak), peak, 0.0))
         joint /= np.maximum(joint.sum(axis=1, keepdims=True), 1.0)
+        return joint
+
+    def by_toy_set(self, joint: Array) -> dict[str, Array]:
+        """Weights of the combinations as weights (batch, toy) in each set."""
         joint = joint.reshape(-1, *self.shape)
         posteriors = {}
         for axis, toys in enumerate(self.toy_sets, start=1):
             others = tuple(other for other in range(1, joint.ndim) if other != axis)
-            posteriors[toys.name] = np.zeros((len(inputs), len(toys.weights)))
+            posteriors[toys.name] = np.zeros((len(joint), len(toys.weights)))
             posteriors[toys.name][:, toys.used] = joint.sum(axis=others)
         return posteriors
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from pyhf_response.base.arrays import Array
 
 
@@ -42,10 +40,3 @@ class Tally:
     def denominators(self) -> Sums:
         """The generated events; for a template, the mean over toys of its selected ones."""
         return self.generated or Sums(*(own.sum(axis=0)[None] for own in self.selected.mean()))
-
-
-def regrouped(sums: Sums, groups: Array) -> Sums:
-    """The sums over the truth bins of each group; `groups` gives each bin's group."""
-    order = np.argsort(groups, kind="stable")
-    starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-    return Sums(*(np.add.reduceat(own[..., order], starts, axis=-1) for own in sums))

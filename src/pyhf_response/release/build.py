@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from pyhf_response.base.arrays import Array
-from pyhf_response.base.errors import ResponseError
+from pyhf_response.base.errors import ResponseError, logged
 from pyhf_response.base.files import PathLike, check_replaceable
 from pyhf_response.base.seeds import as_integer, stream
 from pyhf_response.matrix.toys import ToySet
@@ -116,6 +116,7 @@ def _assemble(config: Config, read: Callable[[], Tallies], spill: IO[bytes] | No
     }
     return Release(
         name=config.name,
+        treatment=config.written.get("treatment"),
         toys=toys,
         regions=config.selection.regions,
         processes=tuple(own.process for own in config.simulations),
@@ -153,7 +154,9 @@ def build(
         return tallies or tally_config(own, (1, 1), workers, executor)
 
     if output is None:
-        return _assemble(own, read, None).logged()
+        release = _assemble(own, read, None)
+        logged(release.warnings)
+        return release
     check_replaceable(output, overwrite, storage.FILES)
     folder = next(one for one in Path(output).resolve().parents if one.exists())
     try:
@@ -161,4 +164,6 @@ def build(
             _assemble(own, read, spill).save(output, overwrite=overwrite)
     except OSError as error:
         raise ResponseError(f"cannot write {output}: {error.strerror or error}.") from None
-    return Release.load(output).logged()
+    release = Release.load(output)
+    logged(release.warnings)
+    return release

@@ -58,6 +58,7 @@ class Simulation:
     selection: str | None
     normalisation: str | float
     histograms: Mapping[str, Any] | None
+    factor: Any = None  # a formula or function that reweights all events
 
 
 @dataclass(frozen=True)

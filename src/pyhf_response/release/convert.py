@@ -1,12 +1,11 @@
 """Releases to and from other forms."""
 
-import logging
 from pathlib import Path
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from pyhf_response.base.errors import ResponseError, check_choice
+from pyhf_response.base.errors import ResponseError, check_choice, logged
 from pyhf_response.base.files import PathLike, check_replaceable
 from pyhf_response.release.arrays import save_toys
 from pyhf_response.release.binnings import load_binning
@@ -68,6 +67,4 @@ def convert(
         warnings += write_file_list(release, output, overwrite)
     else:
         release.save(output, text=to == "text", overwrite=overwrite)
-    for warning in warnings:
-        logging.getLogger("pyhf_response").warning("%s", warning)
-    return tuple(warnings)
+    return logged(warnings)

@@ -1,5 +1,6 @@
 """Filling a process's tally from its event files."""
 
+import inspect
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -21,6 +22,21 @@ from pyhf_response.release.selection import (
 )
 
 _ONE = np.int32(1)
+
+
+def texts_of_factor(factor: Any) -> list[str]:
+    return list(inspect.signature(factor).parameters) if callable(factor) else [factor or ""]
+
+
+def factor_of(factor: Any, quantities: Quantities) -> Formula:
+    """From a formula, or from a function whose arguments name columns."""
+    if not callable(factor):
+        return quantities.compile(factor)
+    parts = {name: quantities.compile(name) for name in texts_of_factor(factor)}
+    return Formula(
+        tuple(parts),
+        lambda lookup: factor(**{name: own.evaluate(lookup) for name, own in parts.items()}),
+    )
 
 
 class Filler:
@@ -66,6 +82,7 @@ class Filler:
             toys.selection,
             *toys.columns.values(),
         ]
+        texts += texts_of_factor(simulation.factor)
         texts += simulation.process.binning.variables if simulation.process.binning else ()
         return [
             *(toys.text(text, given.toy or 0) for text in texts if text),
@@ -82,15 +99,16 @@ class Filler:
         weight = (
             quantities.compile(simulation.weight) if simulation.weight and not replaced else None
         )
+        factor = factor_of(simulation.factor, quantities) if simulation.factor else None
         selectors: list[Selector] = []
         toy_weights: list[Formula] = []
         if given.role != "generated":
             selectors, toy_weights = self._for_toys(quantities, own)
         share = 1 if given.toy is None else 1 / toys.count
         for events in quantities.chunks(toys.count):
-            weights = given.source.scale * (
-                events.value(weight).astype(float) if weight else np.float64(1)
-            )
+            scale = given.source.scale * (events.value(factor) if factor else np.float64(1))
+            check_finite(scale, events, "the reweighting")
+            weights = scale * events.value(weight).astype(float) if weight else scale
             check_finite(weights, events, f"the weight {simulation.weight!r}")
             columns = (
                 {name: events.value(one) for name, one in truth.formulas.items()} if truth else {}
@@ -103,7 +121,7 @@ class Filler:
             if truth and given.role != "selected":
                 self._add_generated(bins, columns, weights, given.toy, share)
             if selectors and len(events):
-                base = given.source.scale if toys.relative is False and toys.weight else weights
+                base = scale if toys.relative is False and toys.weight else weights
                 self._add_selected(
                     events,
                     bins,

@@ -37,6 +37,7 @@ def describe(release: "Release", form: str, arrays: Mapping[str, Any]) -> Any:
             "format_version": FORMAT_VERSION,
             "storage": form,
             "name": release.name,
+            "treatment": release.treatment,
             "draws": release.toys.draws,
             "regions": [block(own) | {"impossible": own.impossible} for own in release.regions],
             "processes": [block(own) | {"tallied": own.tallied} for own in release.processes],
@@ -107,6 +108,11 @@ def _described(manifest: Any) -> dict[str, Any]:
     return {"regions": regions, "processes": processes, "samples": samples}
 
 
+def read_blocks(folder: Path) -> dict[str, Any]:
+    """The regions, processes and samples, without opening any array."""
+    return _described(read_json(folder / storage.MANIFEST))
+
+
 def read_fields(folder: Path) -> dict[str, Any]:
     """The arguments of `Release`."""
     manifest = read_json(folder / storage.MANIFEST)
@@ -123,6 +129,7 @@ def read_fields(folder: Path) -> dict[str, Any]:
     weights = arrays["weights"] if abs(arrays["weights"].sum() - 1) < 1e-12 else toys.weights
     return fields | {
         "name": manifest["name"],
+        "treatment": manifest["treatment"],
         "toys": replace(toys, weights=weights, draws=int(manifest["draws"])),
         "templates": arrays["templates"],
         "counts": arrays.get("counts"),

@@ -1,6 +1,5 @@
 """A theorist's events or histogram as a patch for a release's workspace."""
 
-import logging
 import os
 from collections import Counter
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyhf_response.base.arrays import Array, as_numbers
-from pyhf_response.base.errors import ResponseError, listing, located
+from pyhf_response.base.errors import ResponseError, listing, located, logged
 from pyhf_response.binning.core import Binning
 from pyhf_response.events.histograms import Histogram
 from pyhf_response.events.source import Quantities, Source
@@ -19,7 +18,7 @@ from pyhf_response.events.vector import read_vector
 from pyhf_response.release.blocks import truth_place
 from pyhf_response.release.config import Toys, find_sources
 from pyhf_response.release.fill import check_finite
-from pyhf_response.release.release import Release
+from pyhf_response.release.release import Release, opened
 from pyhf_response.release.selection import Variables, has_nan
 from pyhf_response.release.template import signal_of
 
@@ -111,7 +110,7 @@ def predict(
         scale: multiplies the prediction.
         total: the number of events that it is normalised to, those outside the binning included.
     """
-    release = release if isinstance(release, Release) else Release.load(release)
+    release = opened(release)
     sample = sample or signal_of(release)
     release.template(sample)
     process = release.process(next(own.process for own in release.samples if own.name == sample))
@@ -150,8 +149,6 @@ def predict(
         if not drop_unsimulated:
             raise ResponseError(f"{problem} To lose these events, pass --drop-unsimulated.")
         warnings.append(f"{problem} They are dropped.")
-    for warning in warnings:
-        logging.getLogger("pyhf_response").warning("%s", warning)
     return Prediction(
-        _patch(release, sample, truth, bool(unsimulated.size)), truth, tuple(warnings)
+        _patch(release, sample, truth, bool(unsimulated.size)), truth, logged(warnings)
     )

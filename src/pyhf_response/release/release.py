@@ -1,6 +1,5 @@
 """A release: toy matrices with their binnings, the counts, and templates."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -33,6 +32,7 @@ class Release:
 
     Attributes:
         name: of the toy set, in the workspace.
+        treatment: of the toys, in the workspace.
         regions, processes: the named blocks of reco and truth bins, with their binnings.
         samples: the predictions that come with it; see `template`.
         counts: the observed events in each reco bin, if there are any.
@@ -48,6 +48,7 @@ class Release:
     counts: Array | None = field(repr=False)
     tallies: Array | None = field(repr=False)  # (quantity, reco and then generated, stored column)
     made: Mapping[str, Any] = field(repr=False)
+    treatment: str | None = None
     warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -151,7 +152,7 @@ class Release:
             if text:
                 (folder / storage.GUIDE).write_bytes(storage.GUIDE_TEXT.encode())
 
-    def logged(self) -> "Release":
-        for warning in self.warnings:
-            logging.getLogger("pyhf_response").warning("%s", warning)
-        return self
+
+def opened(release: Any) -> Release:
+    """A release, or the one in a folder."""
+    return release if isinstance(release, Release) else Release.load(release)

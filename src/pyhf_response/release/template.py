@@ -45,6 +45,12 @@ def workspace_spec(
             modifiers[sample.name].append(
                 {"name": f"norm_{sample.name}", "type": "normsys", "data": factors}
             )
+    treatment = {"treatment": release.treatment} if release.treatment else {}
+
+    def folding(region: str, process: str) -> dict[str, Any]:
+        modifier = response(region, process)
+        return modifier | {"data": modifier["data"] | treatment}
+
     channels = [
         {
             "name": region.name,
@@ -54,7 +60,7 @@ def workspace_spec(
                     "data": release.template(sample.name).tolist(),
                     "modifiers": [
                         *map(dict, modifiers[sample.name]),
-                        response(region.name, sample.process),
+                        folding(region.name, sample.process),
                     ],
                 }
                 for sample in release.samples

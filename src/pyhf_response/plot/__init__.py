@@ -1,0 +1,36 @@
+"""Figures of releases and results, with matplotlib.
+
+Each function takes `ax`, makes a figure if there is none, and returns what it drew as a `Drawn`.
+None of them saves or shows anything.
+"""
+
+from pyhf_response.plot.canvas import Drawn
+from pyhf_response.plot.matrices import (
+    compatibility,
+    distances,
+    efficiency,
+    matrix,
+    truth,
+    uncertainty,
+    variation,
+)
+from pyhf_response.plot.scans import band, likelihood, p_values, region, statistic
+from pyhf_response.plot.spectra import stack, weights
+
+__all__ = [
+    "Drawn",
+    "band",
+    "compatibility",
+    "distances",
+    "efficiency",
+    "likelihood",
+    "matrix",
+    "p_values",
+    "region",
+    "stack",
+    "statistic",
+    "truth",
+    "uncertainty",
+    "variation",
+    "weights",
+]
