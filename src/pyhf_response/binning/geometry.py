@@ -49,7 +49,7 @@ class Axis(NamedTuple):
         limits = binning.extents.limits[:, binning.variables.index(variable)]
         edges = np.unique(limits)
         ranges, finite = np.searchsorted(edges, limits), edges[np.isfinite(edges)]
-        width = max(np.median(np.diff(finite)), np.ptp(finite) / 12) if len(finite) > 1 else 1.0
+        width = max(np.median(np.diff(finite)), np.ptp(finite) / 7) if len(finite) > 1 else 1.0
         ends = (finite[0] - width, finite[-1] + width) if len(finite) else (-1.0, 1.0)
         open_ends = bool(np.isinf(edges[0])), bool(np.isinf(edges[-1]))
         return cls(

@@ -126,9 +126,10 @@ def _asymptotic(test: OneSided, level: float) -> tuple[Array, Array, list[str]]:
     """The six limits, the grid that they were found on, and any warning on its shape."""
     # Here even the +2 sigma curve has crossed, and the observed one has if it ever does.
     ratio = (2.5 - ndtri((1 - level) / 2)) ** 2
-    end = max(test.observed.reach(1, ratio), test.asimov.reach(1, ratio))
+    ends = test.observed.reach(1, ratio), test.asimov.reach(1, ratio)
+    end, even = max(ends), np.linspace(0, ends, _POINTS).ravel()
     others = np.append(test.observed.landmarks(ratio), test.observed.outward(1)[::3])
-    grid = np.unique(np.append(np.linspace(0, end, _POINTS), others[others > 0]))
+    grid = np.unique(np.append(even, others[others > 0]))
 
     def margin(curve: int, values: Array) -> Array:
         own = _log_cls(test, values) if curve == 0 else test.expected_log_cls(values)

@@ -74,6 +74,7 @@ def stack(rates: Any, channel: str | None = None, *, ax: Any = None) -> Drawn:
             axis.edges,
             baseline=floor,
             fill=True,
+            color=f"C{list(own.samples).index(sample)}",
             alpha=0.75,
             linewidth=0,
             label=typed(sample),
