@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 from harness import EDGES, mean_seconds, seconds
-from remu import binning, likelihood, matrix_utils, migration
+from remu import binning, likelihood, likelihood_utils, matrix_utils, migration
 
 
 def calculator(path):
@@ -75,6 +75,17 @@ def rebin(folder):
             matrices.append(matrix_utils.improve_stats(matrices[-1], int(entries.argmin())))
 
     return seconds(merge, 1)
+
+
+def posterior(path, chain_file):
+    """Seconds for 2,500 steps of 32 walkers, which start near the best fit."""
+    own = calculator(path)
+    best = likelihood.BasinHoppingMaximizer()(own).x
+    starts = best * np.random.default_rng(1).uniform(0.8, 1.2, (32, len(best)))
+    sampler = likelihood_utils.emcee_sampler(own, nwalkers=32)
+    time = seconds(lambda: sampler.run_mcmc(starts, 2500), 1)
+    np.save(chain_file, sampler.get_chain(discard=500).transpose(1, 0, 2))
+    return time
 
 
 if __name__ == "__main__":

@@ -1,6 +1,10 @@
 from . import plot as plot
 from .base.errors import ResponseError as ResponseError
 from .binning.core import Binning as Binning
+from .infer.bayes.odds import Odds as Odds
+from .infer.bayes.odds import odds as odds
+from .infer.bayes.posterior import Posterior as Posterior
+from .infer.bayes.posterior import sample as sample
 from .infer.check import Verdict as Verdict
 from .infer.check import check as check
 from .infer.cls import Cls as Cls
@@ -23,6 +27,8 @@ from .infer.scan import Scan as Scan
 from .infer.scan import scan as scan
 from .infer.significance import Significance as Significance
 from .infer.significance import significance as significance
+from .infer.unfold import Unfolding as Unfolding
+from .infer.unfold import unfold as unfold
 from .matrix.compose import compose as compose
 from .matrix.toys import ToySet as ToySet
 from .matrix.variations import toys_from_covariance as toys_from_covariance

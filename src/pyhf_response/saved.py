@@ -7,6 +7,7 @@ from pyhf_response.base.files import PathLike
 from pyhf_response.base.records import read_result
 
 _HOMES = (
+    "infer.bayes.odds",
     "infer.check",
     "infer.cls",
     "infer.coverage",
@@ -16,6 +17,7 @@ _HOMES = (
     "infer.rates",
     "infer.scan",
     "infer.significance",
+    "infer.unfold",
     "release.compare",
 )
 

@@ -23,6 +23,7 @@ _COMMANDS = {
         "coverage",
         "merge",
     ),
+    "posteriors": ("sample", "odds", "unfold"),
     "figures": ("plot",),
 }
 

@@ -12,7 +12,19 @@ from pyhf_response.cli import options
 
 _OF_RELEASE = ("matrix", "efficiency", "uncertainty", "variation", "truth")
 _OF_WORKSPACE = ("stack", "weights")
-_OF_RESULT = ("compatibility", "distances", "likelihood", "p-values", "region", "statistic", "band")
+_OF_RESULT = (
+    "compatibility",
+    "distances",
+    "likelihood",
+    "p-values",
+    "region",
+    "statistic",
+    "band",
+    "corner",
+    "predictive",
+    "unfolded",
+    "strengths",
+)
 
 
 def _workspace_panels(kind: str, source: str, fixed: Any, **model: Any) -> list[Any]:
@@ -43,7 +55,10 @@ def _workspace_panels(kind: str, source: str, fixed: Any, **model: Any) -> list[
 )
 @click.option("--process", metavar="NAME", help="Of a release; the signal by default.")
 @click.option(
-    "--variable", multiple=True, metavar="NAME", help='A truth variable, or "bin"; all by default.'
+    "--variable",
+    multiple=True,
+    metavar="NAME",
+    help='A truth variable, or "bin"; for corner, a parameter.',
 )
 @options.model_choice
 @options.treatment
@@ -64,6 +79,13 @@ def plot(
         panels = sheets.release_panels(kind, pyhf_response.Release.load(source), process, variable)
     elif kind in _OF_WORKSPACE:
         panels = _workspace_panels(kind, source, **model)
+    elif kind == "corner":
+        sheets.save_figure(
+            pyhf_response.plot.corner(pyhf_response.load_result(source), variable).figure, output
+        )
+        return
+    elif kind == "predictive":
+        panels = sheets.predictive_panels(pyhf_response.load_result(source))
     else:
         draw = getattr(pyhf_response.plot, kind.replace("-", "_"))
         panels = [partial(draw, pyhf_response.load_result(source))]

@@ -15,6 +15,11 @@ from pyhf_response.infer.bootstrap import toy_errors
 from pyhf_response.infer.setup import NOT_CONVERGED, Fixed, Setup
 from pyhf_response.likelihood.covariance import Covariance, covariance_at
 
+PROFILE_ERRORS = (
+    "under the treatment 'profile' the uncertainties are those of the best toy alone and leave "
+    "the detector out. Use profile intervals, which change the toy as they go."
+)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FitResult(Result):
@@ -66,10 +71,7 @@ def _shape_warnings(setup: Setup, covariance: Covariance) -> Iterator[str]:
             f"({directions}), which therefore have no uncertainty. Fix or constrain them."
         )
     if any(group.n_profiled > 1 for group in setup.likelihood.groups):
-        yield (
-            "under the treatment 'profile' the uncertainties are those of the best toy alone and "
-            "leave the detector out. Use `interval`, which changes the toy as it goes."
-        )
+        yield PROFILE_ERRORS
 
 
 def _refit(setup: Setup) -> Array:

@@ -59,6 +59,24 @@ class Setup:
             problem=replace(self.problem, likelihood=likelihood),
         )
 
+    def carried_to(self, model: Any) -> "Setup":
+        """These data for a model derived from this one, whose gaussian components are its own."""
+        n_bins, likelihood = self.likelihood.n_bins, compiled(model).likelihood
+        known = {
+            self.names[index]: value
+            for index, value in zip(
+                self.likelihood.constraints.parameters, self.data[n_bins:], strict=True
+            )
+        }
+        for shift in self.likelihood.common.shifts:
+            for index in shift.parameters:
+                known.pop(self.names[index], None)
+        names = [model.config.par_names[index] for index in likelihood.constraints.parameters]
+        auxdata = [
+            known.get(name, value) for name, value in zip(names, model.config.auxdata, strict=True)
+        ]
+        return Setup.of(np.concatenate([self.data[:n_bins], auxdata]), model)
+
     def indices(self, name: str) -> Array:
         known = positions(self.names)
         if name not in known:

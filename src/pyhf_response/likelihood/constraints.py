@@ -19,6 +19,9 @@ class Constraints:
     def __len__(self) -> int:
         return len(self.parameters)
 
+    def only(self, chosen: Array) -> "Constraints":
+        return Constraints(self.parameters[chosen], self.is_poisson[chosen], self.scales[chosen])
+
     def expected(self, x: Array) -> Array:
         expected: Array = x[..., self.parameters] * np.where(self.is_poisson, self.scales, 1.0)
         return expected

@@ -24,14 +24,15 @@ def covariance_at(problem: Problem, point: Array, data: Array) -> Covariance:
     """
     hessian = problem.likelihood.evaluate(point[None], data[None]).hessian[0]
     on_bound = problem.free & ((point <= problem.lower) | (point >= problem.upper))
-    matrix, flat = _invert(hessian, problem.free)
+    matrix, flat = invert(hessian, problem.free)
     if len(flat) and on_bound.any():
-        matrix, flat = _invert(hessian, problem.free & ~on_bound)
+        matrix, flat = invert(hessian, problem.free & ~on_bound)
         matrix[on_bound] = matrix[:, on_bound] = np.nan
     return Covariance(matrix, flat, on_bound)
 
 
-def _invert(hessian: Array, free: Array) -> tuple[Array, Array]:
+def invert(hessian: Array, free: Array) -> tuple[Array, Array]:
+    """The covariance and the flat directions, as in `Covariance`."""
     size = len(hessian)
     own = np.nan_to_num(hessian[np.ix_(free, free)], nan=0.0, posinf=0.0, neginf=0.0)
     diagonal = np.abs(np.diag(own))

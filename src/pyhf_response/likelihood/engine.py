@@ -1,5 +1,6 @@
 """The whole likelihood, assembled from cells, foldings and constraints."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -72,12 +73,19 @@ class Likelihood:
         for group in self.groups:
             plain[group.bins] = False
         self.plain_bins = np.flatnonzero(plain)
+        self._penalty: Array | None = None
 
     def with_toys(self, toy_sets: Iterable[ToyIndex]) -> "Likelihood":
         """The same model with other weights or treatments for its toy sets."""
         return Likelihood(
             self.cells, self.constraints, self.n_bins, self.cell_bins, self.foldings, list(toy_sets)
         )
+
+    def with_penalty(self, matrix: Array) -> "Likelihood":
+        """The same with x @ matrix @ x / 2 added to its value."""
+        penalised = copy.copy(self)
+        penalised._penalty = matrix
+        return penalised
 
     def saturated(self, data: Array) -> Array:
         counts, auxdata = data[..., : self.n_bins], data[..., self.n_bins :]
@@ -125,6 +133,8 @@ class Likelihood:
                     value += group.value(self._inputs(group, cells, rates), data[:, group.bins])
             if len(self.constraints):
                 value += self.constraints.term(x, data[:, self.n_bins :])[0]
+            if self._penalty is not None:
+                value += 0.5 * (x @ self._penalty * x).sum(axis=1)
         return np.where(np.isnan(value), np.inf, value)
 
     def evaluate(
@@ -189,6 +199,10 @@ class Likelihood:
             gradient[:, constrained] += slope
             if second:
                 hessian[:, constrained, constrained] += bend
+        if self._penalty is not None:
+            value += 0.5 * (x @ self._penalty * x).sum(axis=1)
+            gradient += x @ self._penalty
+            hessian += self._penalty
         return Evaluation(value, gradient, hessian - spread, spread, terms)
 
     def joint_posteriors(self, x: Array, data: Array) -> list[Array]:

@@ -14,6 +14,7 @@ from pyhf_response.plot.matrices import (
     uncertainty,
     variation,
 )
+from pyhf_response.plot.posteriors import corner, predictive, strengths, unfolded
 from pyhf_response.plot.scans import band, likelihood, p_values, region, statistic
 from pyhf_response.plot.spectra import stack, weights
 
@@ -21,16 +22,20 @@ __all__ = [
     "Drawn",
     "band",
     "compatibility",
+    "corner",
     "distances",
     "efficiency",
     "likelihood",
     "matrix",
     "p_values",
+    "predictive",
     "region",
     "stack",
     "statistic",
+    "strengths",
     "truth",
     "uncertainty",
+    "unfolded",
     "variation",
     "weights",
 ]

@@ -84,6 +84,10 @@ def label_axis(side: Any, axis: Axis) -> None:
     side.set_ticks(list(ticks), list(ticks.values()))
 
 
+def percent(level: float) -> str:
+    return f"{100 * level:.4g}%".replace("68.27", "68.3")
+
+
 def centres(edges: Array) -> Array:
     return np.asarray((edges[:-1] + edges[1:]) / 2)
 

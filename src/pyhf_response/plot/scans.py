@@ -8,7 +8,17 @@ from scipy.special import chdtri
 
 from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import ResponseError
-from pyhf_response.plot.canvas import GUIDE, Drawn, axes, expect, legend, pyplot, saved_part, typed
+from pyhf_response.plot.canvas import (
+    GUIDE,
+    Drawn,
+    axes,
+    expect,
+    legend,
+    percent,
+    pyplot,
+    saved_part,
+    typed,
+)
 
 
 def _one_parameter(result: Any) -> tuple[str, Array]:
@@ -30,17 +40,13 @@ def _scale(values: Array) -> str:
     return "log" if even and values[-1] > 10 * values[0] else "linear"
 
 
-def _percent(level: float) -> str:
-    return f"{100 * level:.4g}%".replace("68.27", "68.3")
-
-
 def _curve(result: Any, heights: Array, guide: float, label: str | None, ax: Any) -> dict[str, Any]:
     name, values = _one_parameter(result)
     (line,) = ax.plot(values, heights, label=label and typed(label))
     artists = {"curve": line, "level": ax.axhline(guide, **GUIDE)}
     if not ax.texts:
         ax.annotate(
-            _percent(result.level),
+            percent(result.level),
             (0.99, guide),
             xycoords=ax.get_yaxis_transform(),
             ha="right",
@@ -104,10 +110,10 @@ def region(scan: Any, levels: Sequence[float] | None = None, *, ax: Any = None) 
     )
     shades = pyplot().get_cmap("Blues")(np.linspace(0.3, 0.65, len(levels)))
     for level, shade in zip(levels, shades, strict=True):
-        artists[_percent(level)] = ax.contourf(
+        artists[percent(level)] = ax.contourf(
             x, y, heights.T, [-1, chdtri(2, 1 - level)], colors=[shade]
         )
-        ax.fill([], [], color=shade, label=f"{_percent(level)} region")
+        ax.fill([], [], color=shade, label=f"{percent(level)} region")
     (artists["best fit"],) = ax.plot(
         *scan.best_fit, "*", color="C3", markersize=10, clip_on=False, label="best fit", zorder=5
     )
@@ -177,7 +183,7 @@ def band(limit: Any, *, ax: Any = None) -> Drawn:
         "expected": ax.plot(values, curves[3], "--", color="black", label="expected")[0],
         "observed": ax.plot(values, curves[0], color="black", label="observed")[0],
         "level": ax.axhline(
-            1 - limit.level, color="C3", linewidth=1, label=f"{_percent(limit.level)} confidence"
+            1 - limit.level, color="C3", linewidth=1, label=f"{percent(limit.level)} confidence"
         ),
     }
     limits = np.append(limit.expected, limit.observed)

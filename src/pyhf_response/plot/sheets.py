@@ -9,7 +9,7 @@ from typing import Any
 from pyhf_response import plot
 from pyhf_response.base.errors import check_choice
 from pyhf_response.base.files import PathLike, replacing
-from pyhf_response.plot.canvas import SIZE, pyplot
+from pyhf_response.plot.canvas import SIZE, expect, pyplot, saved_part
 from pyhf_response.release.views import View
 
 Panel = Callable[..., Any]
@@ -36,6 +36,15 @@ def release_panels(
         return [draw]
     whole = [draw] * (kind == "truth" and len(names) == 2 and not variables)
     return [*whole, *(partial(draw, variable=name) for name in names)]
+
+
+def predictive_panels(posterior: Any) -> list[Panel]:
+    expect(posterior, "posterior")
+    return [
+        partial(plot.predictive, posterior, name, space=space)
+        for space in ("reco", "truth")
+        for name in saved_part(getattr(posterior, space), "predictive distributions")
+    ]
 
 
 def save_panels(panels: Sequence[Panel], path: PathLike) -> None:

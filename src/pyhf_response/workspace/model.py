@@ -58,7 +58,7 @@ class Model(pyhf.Model):  # type: ignore[misc]
         check_channels(spec)
         self._resolved: Spec = copy_spec(spec)
         self.theories = dict(theories or {})
-        self.options = options | {"modifier_set": modifier_set}
+        self.options: dict[str, Any] = options | {"modifier_set": modifier_set}
         inner, config, compiled = assemble(
             self._resolved,
             Path(folder),

@@ -1,0 +1,97 @@
+"""The posterior in coordinates that suit a sampler: without bounds, and of about unit width."""
+
+import numpy as np
+from scipy.special import expit
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.infer.bayes.priors import Prior
+from pyhf_response.infer.setup import Setup
+from pyhf_response.likelihood.newton import natural_units
+
+
+class Target:
+    """Near a bound the map is exponential and elsewhere linear, so a straight ridge stays so.
+
+    x = lower + s * softplus((y - lower) / s) - s * softplus((y - upper) / s),  y = centre + R u
+    """
+
+    def __init__(self, setup: Setup, prior: Prior, best: Array) -> None:
+        self._likelihood, self._data, self._prior = setup.likelihood, setup.data[None], prior
+        self._problem, self._point = setup.problem, np.clip(best, prior.lower, prior.upper)
+        self.free = np.flatnonzero(setup.problem.free)
+        self._lower, self._upper = prior.lower[self.free], prior.upper[self.free]
+        found = self._likelihood.evaluate(best[None], self._data)
+        # A tenth of the toys' own curvature keeps this definite on a plateau of the sum.
+        hessian = np.nan_to_num(
+            (found.hessian + found.spread / 10)[0][np.ix_(self.free, self.free)]
+        )
+        hessian += np.diag(found.gradient[0, self.free] ** 2 + prior.widths()[self.free] ** -2.0)
+        self._centre = self._point[self.free]
+        units = natural_units(
+            hessian[None], self._centre[None], self._lower[None], self._upper[None]
+        )[0]
+        curvatures, axes = np.linalg.eigh(hessian * np.outer(units, units))
+        self._root = units[:, None] * axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-6))
+        self._softness = np.minimum(
+            np.linalg.norm(self._root, axis=1) / 3, (self._upper - self._lower) / 8
+        )
+        self._log_volume = np.linalg.slogdet(self._root)[1]
+        self._varying = np.searchsorted(self.free, prior.varies_with)
+
+    def coordinates(self, x: Array) -> Array:
+        """About where the parameter points `x` lie."""
+        return np.asarray(np.linalg.solve(self._root, (x[:, self.free] - self._centre).T).T)
+
+    def _mapped(self, y: Array) -> tuple[Array, Array, Array]:
+        """x, log dx/dy, and its derivative by y."""
+        softness = self._softness
+        above, below = (y - self._lower) / softness, (self._upper - y) / softness
+        soft_above, soft_below = np.logaddexp(0, -above), np.logaddexp(0, -below)
+        # Written from the nearer bound, which keeps the digits of a value close to it.
+        with np.errstate(invalid="ignore"):
+            own = np.where(
+                above < 0,
+                self._lower + softness * (np.logaddexp(0, above) - soft_below),
+                np.where(
+                    below < 0,
+                    self._upper - softness * (np.logaddexp(0, below) - soft_above),
+                    y + softness * (soft_above - soft_below),
+                ),
+            )
+        x = np.tile(self._point, (len(y), 1))
+        x[:, self.free] = np.clip(own, self._lower, self._upper)
+        log_slope = (
+            np.log(-np.expm1((self._lower - self._upper) / softness)) - soft_above - soft_below
+        )
+        return x, log_slope, (expit(-above) - expit(-below)) / softness
+
+    def parameters(self, u: Array) -> Array:
+        return self._mapped(self._centre + u @ self._root.T)[0]
+
+    def log_density(self, u: Array) -> Array:
+        """(batch,), to be completed by the prior's `log_normalisation`."""
+        x, log_slope, _ = self._mapped(self._centre + u @ self._root.T)
+        value = self._problem.fits(
+            np.broadcast_to(self._data, (len(u), self._data.shape[1]))
+        ).value(x)
+        with np.errstate(invalid="ignore"):
+            total = self._prior.log_density(x) - value + log_slope.sum(axis=1) + self._log_volume
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def slope_and_cost(self, u: Array) -> tuple[Array, float]:
+        """The gradient of minus `log_density` at one point, and that value."""
+        y = self._centre + self._root @ u
+        x, log_slope, bend = self._mapped(y[None])
+        found = self._likelihood.evaluate(x, self._data, second=False)
+        gradient = found.gradient[0, self.free] * np.exp(log_slope[0]) - bend[0]
+        steps = 1e-5 * self._softness[self._varying]
+        shifts = np.eye(len(y))[self._varying] * steps[:, None]
+        with np.errstate(invalid="ignore"):
+            prior = self._prior.log_density(
+                self._mapped(np.vstack([y, y + shifts, y - shifts]))[0] if steps.size else x
+            )
+            gradient[self._varying] -= np.subtract(*prior[1:].reshape(2, -1)) / (2 * steps)
+            cost = found.value[0] - prior[0] - log_slope.sum() - self._log_volume
+        if not np.isfinite(cost + gradient.sum()):
+            return np.zeros(len(u)), np.inf
+        return gradient @ self._root, float(cost)

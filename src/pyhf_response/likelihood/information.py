@@ -1,0 +1,49 @@
+"""Fisher information in closed form."""
+
+import numpy as np
+
+from pyhf_response.base.arrays import Array
+from pyhf_response.likelihood.engine import Likelihood
+
+
+def _poisson(slopes: Array, rates: Array, weights: Array | float = 1.0) -> Array:
+    """Slopes (batch, ..., par) and rates (batch, ...) as the sum of weight * outer / rate."""
+    rooted = slopes * np.sqrt(weights / np.where(rates > 0, rates, np.inf))[..., None]
+    rooted = rooted.reshape(len(rates), -1, slopes.shape[-1])
+    return np.asarray(rooted.transpose(0, 2, 1) @ rooted)
+
+
+def fisher_information(likelihood: Likelihood, x: Array, own: Array) -> Array:
+    """Of the counts about the parameters `own`: each toy's, averaged by weight."""
+    cells = likelihood.cells.expand(x)
+    rates, slopes, _ = likelihood.common.expand(x, cells)
+    slopes, plain = slopes[:, :, own], likelihood.plain_bins
+    total = (
+        _poisson(slopes[:, plain], rates[:, plain])
+        if plain.size
+        else np.zeros((len(x), len(own), len(own)))
+    )
+    for group in likelihood.groups:
+        by_toy = np.einsum("tic,bc->bti", group.matrices, cells.values[:, group.cells])
+        folded = group.matrices @ cells.jacobian[:, None, group.cells][..., own]
+        total += _poisson(
+            folded + slopes[:, None, group.bins],
+            by_toy + rates[:, None, group.bins],
+            group.prior[:, None],
+        )
+    return total
+
+
+def mean_information(likelihood: Likelihood, point: Array, data: Array) -> Array:
+    """What the counts and the constraints tell of all parameters through the mean matrices."""
+    x, constraints = point[None], likelihood.constraints
+    cells = likelihood.cells.expand(x)
+    slopes = (
+        likelihood.common.expand(x, cells).jacobian
+        + (likelihood.mean_matrix - likelihood.common.matrix) @ cells.jacobian
+    )
+    information = _poisson(slopes, likelihood.mean_rates(x))[0]
+    information[constraints.parameters, constraints.parameters] += constraints.term(
+        x, data[None, likelihood.n_bins :]
+    )[2][0]
+    return np.asarray(information)
