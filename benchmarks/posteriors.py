@@ -100,7 +100,7 @@ def choice_of_sampler(size=50):
 
     rates = {
         "Mici": rate(lambda: chains(samplers.run_nuts, 4, 300, 1000)),
-        "emcee": rate(lambda: chains(samplers.run_emcee, 4 * size, 500, 1500)),
+        "emcee": rate(lambda: chains(samplers.run_emcee, 4 * size, 300, 1000)),
     }
     if importlib.util.find_spec("nutpie"):
         rates["nutpie"] = rate(lambda: nutpie_chains(target, size))

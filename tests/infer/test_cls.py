@@ -108,3 +108,18 @@ def test_asymptotics_under_profile_warn():
     for result in (cls(data, model), limit(data, model), significance(data, model)):
         assert "asymptotic formulae do not hold" in " ".join(result.warnings)
     assert "asymptotic" not in " ".join(cls(data, model, pseudo_experiments=20, seed=1).warnings)
+
+
+def test_a_limit_on_a_well_measured_signal_is_resolved():
+    data, model = specs.loaded(specs.counting(15_000, 5000.0, upper=10, signal=10_000))
+    result = limit(data, model, pseudo_experiments=2000, seed=1)
+    exact = optimize.brentq(lambda mu: stats.poisson.cdf(15_000, 5000 + 10_000 * mu) - 0.05, 1, 2)
+    assert result.observed == pytest.approx(exact, abs=4 * result.error)
+    assert result.error < 0.002
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_points_without_a_hit_do_not_push_a_limit_up(seed):
+    result = limit(*specs.loaded(specs.counting(0, 3.4)), pseudo_experiments=2000, seed=seed)
+    assert result.observed == pytest.approx(-np.log(0.05), abs=1.5)
+    assert "widen" not in " ".join(result.warnings)

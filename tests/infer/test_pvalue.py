@@ -202,3 +202,13 @@ def test_failed_fits_are_counted_and_reported():
     assert result.failed == pytest.approx(500, abs=4 * np.sqrt(250))
     assert result.p_value == result.failed / 1000
     assert f"{result.failed} of 1000 pseudo-experiments failed" in result.warnings[0]
+
+
+def test_a_parameter_that_the_model_fixes_moves_in_both_hypotheses():
+    spec = specs.counting(25, 6.0)
+    spec["channels"][0]["samples"][1]["modifiers"].append(specs.normfactor("k"))
+    spec["measurements"][0]["config"]["parameters"].append({"name": "k", "fixed": True})
+    result = pvalue(*specs.loaded(spec), fixed={"mu": 10, "k": 5}, method="wilks")
+    assert result.statistic == pytest.approx(
+        2 * (stats.poisson.logpmf(25, 30) - stats.poisson.logpmf(25, 40))
+    )

@@ -363,3 +363,31 @@ def test_histograms_in_either_orientation(truth_axis, tmp_path):
         {"histograms": {"matrix": probabilities, "truth_axis": truth_axis}}, statistics="mean"
     )
     np.testing.assert_allclose(build(config).matrices[0], expected[0])
+
+
+def test_stale_tallies_are_refused(tmp_path):
+    files = [sim.write_csv(tmp_path / f"{k}.csv", sim.simulate(50, k)) for k in range(2)]
+    tallies = pyhf_response.tally(sim.config({"events": files}))
+    for changed in ({"events": files, "scale": 0.01}, {"events": files[:1]}):
+        with pytest.raises(ResponseError, match="tally holds"):
+            build(sim.config(changed), tallies=tallies)
+
+
+def test_a_weighted_template_scatters_by_its_squared_weights():
+    events = sim.simulate(400) | {"w": np.random.default_rng(0).lognormal(0, 1, 400)}
+    process = {"selected": events, "weight": "w"}
+    release = build(
+        {
+            "reco": {"reco_x": sim.RECO},
+            "processes": {"noise": process},
+            "statistics": 4000,
+            "seed": 1,
+        }
+    )
+    totals = release.matrices.sum(axis=(1, 2)) * release.template("noise")
+    assert totals.std() == pytest.approx(np.linalg.norm(events["w"]), rel=4 / np.sqrt(8000))
+
+
+def test_unequal_scales_show_as_an_efficiency_above_one():
+    release = build(sim.config({"selected": EVENTS, "generated": {"table": EVENTS, "scale": 0.01}}))
+    assert "efficiency is 100" in release.warnings[-1]

@@ -128,3 +128,20 @@ def test_miniboone(reference, seed):
         for value in (0, 0.8426)
     )
     assert none.twice_nll - theirs.twice_nll == pytest.approx(13.4, abs=0.1)
+
+
+def test_an_amplitude_of_zero_leaves_the_frequency_free():
+    def survival(mu, frequency):
+        return SHAPE * (1 - mu * np.sin(frequency * np.array([0.5, 1, 2])) ** 2)
+
+    theory = Theory(
+        survival, {"mu": Parameter(0.1, (0, 1)), "frequency": Parameter(1, (0.1, 3))}, starts=8
+    )
+    data, model = with_theory(theory)
+    without = pyhf_response.fit(data, model, fixed={"mu": 0})
+    assert without.twice_nll == pytest.approx(
+        pyhf_response.fit(*specs.loaded(specs.simple()), fixed={"mu": 1}).twice_nll
+    )
+    said = " ".join(without.warnings + pyhf_response.significance(data, model).warnings)
+    assert "converge" not in said
+    assert "look-elsewhere" in said

@@ -72,7 +72,9 @@ def _run_blocks(job: Job, seed: int, first: int, stop: int) -> Array:
         for start in range(first, stop, size):
             rng = stream(seed, key, start // size)
             data = job.likelihood.draw(job.point, rng, min(size, stop - start))
-            values.append(job.statistic(data, job.point, EXPERIMENT_TOLERANCE))
+            # With few counts the same data come up again and again.
+            distinct, repeats = np.unique(data, axis=0, return_inverse=True)
+            values.append(job.statistic(distinct, job.point, EXPERIMENT_TOLERANCE)[repeats.ravel()])
     return np.concatenate(values)
 
 

@@ -70,7 +70,7 @@ def _shape_warnings(setup: Setup, covariance: Covariance) -> Iterator[str]:
             f"the data do not constrain {len(covariance.flat)} direction(s) of the parameters "
             f"({directions}), which therefore have no uncertainty. Fix or constrain them."
         )
-    if any(group.n_profiled > 1 for group in setup.likelihood.groups):
+    if setup.likelihood.is_profiled:
         yield PROFILE_ERRORS
 
 

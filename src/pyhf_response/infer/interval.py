@@ -137,7 +137,14 @@ def _from_profile(profile: Profile, level: float) -> tuple[Array, Array]:
     """The pieces, and the part of the grid that is worth drawing."""
     threshold = float(chdtri(1, 1 - level))
     ends = [profile.reach(way, (threshold**0.5 + 1.5) ** 2) for way in (-1, 1)]
-    near = np.append(np.linspace(ends[0], ends[1], _PROFILE_POINTS), profile.landmarks(threshold))
+    marks = np.sort(profile.landmarks(threshold))
+    # A maximum over toys has a cusp between each two optima, which may rise above the level.
+    gaps = (
+        [marks[:-1] + share * np.diff(marks) for share in (0.25, 0.5, 0.75)]
+        if profile.problem.likelihood.is_profiled
+        else []
+    )
+    near = np.concatenate([np.linspace(ends[0], ends[1], _PROFILE_POINTS), marks, *gaps])
     grid = np.unique(np.concatenate([near, profile.outward(-1), profile.outward(1)]))
     profile.at(grid)  # may find a better best fit, which the grid must hold
     grid = np.unique(np.append(grid, profile.centre))

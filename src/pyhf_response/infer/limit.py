@@ -1,6 +1,5 @@
 """CLs upper limits."""
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,21 +13,20 @@ from pyhf_response.base.levels import check_level
 from pyhf_response.base.records import bulky
 from pyhf_response.base.seeds import Seed, as_integer
 from pyhf_response.infer.bootstrap import toy_errors
-from pyhf_response.infer.ensembles import Ensemble, Experiments, Mergeable, failure_warnings
-from pyhf_response.infer.experiments import Runner, refuse_experiments, running
+from pyhf_response.infer.counted_limit import FEWEST_HITS, CountedCurves, run_grid
+from pyhf_response.infer.ensembles import Experiments, Mergeable, failure_warnings
+from pyhf_response.infer.experiments import refuse_experiments, running
 from pyhf_response.infer.one_sided import (
     Calculation,
-    CountedCls,
     OneSided,
     TestStatistic,
     calculation,
 )
-from pyhf_response.infer.profile import crossings, rounded
+from pyhf_response.infer.profile import crossings
 from pyhf_response.infer.setup import Fixed, Setup
 
 _CURVES = ("observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 _POINTS = 25
-_MOST_EXTENSIONS = 12
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,58 +52,30 @@ class Limit(Mergeable):
     cls: Array = bulky()
 
     def recounted(self, experiments: Experiments) -> Self:
-        values, counted = _counted(experiments.ensembles)
-        curves = np.array([[one.value, *one.expected] for one in counted])
-        values, curves = np.append(0.0, values), np.vstack([np.ones(6), curves])
-        limits = np.array([_interpolated(values, curve, 1 - self.level) for curve in curves.T])
+        curves, alpha = CountedCurves(experiments.ensembles), 1 - self.level
+        limits = curves.limits(alpha)
         warnings = [*experiments.model_warnings, *failure_warnings(experiments.ensembles)]
-        warnings += _no_crossing(limits, self.parameter, values[-1], 1 - self.level)
-        error = None
-        if np.isfinite(limits[0]):
-            near = counted[np.abs(values[1:] - limits[0]).argmin()]
-            shift = np.exp(near.error / near.value)
-            ends = [
-                _interpolated(values, curves[:, 0] * k, 1 - self.level) for k in (1 / shift, shift)
-            ]
-            error = float(np.nanmax(np.abs([*ends, limits[0]] - limits[0])))
-        after = np.minimum(
-            np.searchsorted(values[1:], np.nan_to_num(limits, nan=np.inf)), len(counted) - 1
+        thin = curves.are_thin(alpha)
+        warnings += _no_crossing(
+            np.where(thin, 0.0, limits), self.parameter, curves.values[-1], alpha
         )
-        thin = [name for k, name in enumerate(_CURVES) if counted[after[k]].hits[k] < 3]
-        if thin:
+        if thin.any():
             warnings.append(
-                f"fewer than 3 pseudo-experiments decide these limits: {', '.join(thin)}. They "
-                "err on the high side. Use more pseudo-experiments."
+                f"fewer than {FEWEST_HITS} pseudo-experiments decide these limits, which are "
+                f"therefore unreliable or missing: {', '.join(np.array(_CURVES)[thin])}. Use more "
+                "pseudo-experiments."
             )
         return replace(
             self,
             observed=float(limits[0]),
             expected=limits[1:],
-            error=error,
-            values=values,
-            cls=curves,
+            error=curves.error(alpha),
+            values=curves.values,
+            cls=curves.cls,
             failed=experiments.failed,
             experiments=experiments,
             warnings=tuple(warnings),
         )
-
-
-def _counted(ensembles: Sequence[Ensemble]) -> tuple[Array, list[CountedCls]]:
-    pairs = {float(one.label.split()[1]): k for k, one in enumerate(ensembles[::2])}
-    values = sorted(pairs)
-    return np.array(values), [
-        CountedCls(*ensembles[2 * pairs[v] : 2 * pairs[v] + 2]) for v in values
-    ]
-
-
-def _interpolated(values: Array, curve: Array, alpha: float) -> float:
-    """The last crossing, with log CLs linear between points."""
-    last = np.flatnonzero(np.append(True, curve[1:] > alpha))[-1]
-    if last == len(values) - 1:
-        return np.nan
-    return float(
-        np.interp(-np.log(alpha), -np.log(curve[last : last + 2]), values[last : last + 2])
-    )
 
 
 def _no_crossing(limits: Array, name: str, end: float, alpha: float) -> list[str]:
@@ -147,32 +117,6 @@ def _asymptotic(test: OneSided, level: float) -> tuple[Array, Array, list[str]]:
                 "is the last crossing, and some values below it are excluded too."
             )
     return limits, grid[grid <= max(end, np.nan_to_num(limits[0]))], warnings
-
-
-def _run_grid(test: OneSided, runner: Runner, guesses: Array, level: float) -> list[Ensemble]:
-    """Points in equal ratios around the asymptotic limits, and more until all curves cross."""
-    bound = test.observed.bounds[1]
-    guesses = np.nan_to_num(guesses, nan=bound if np.isfinite(bound) else test.observed.centre + 1)
-    ratio = 2 ** (1 / 5)
-    count = int(np.ceil(np.log(2 * guesses.max() / guesses.min()) / np.log(ratio)))
-    ensembles: list[Ensemble] = []
-    done: set[float] = set()
-    steps = list(range(count + 1))
-    for _ in range(_MOST_EXTENSIONS):
-        wanted = [guesses.min() / 1.4 * ratio**step for step in steps]
-        values = {min(float(rounded(np.array([one]), one / 10)[0]), bound) for one in wanted} - done
-        done |= values
-        ensembles += runner.run([job for value in sorted(values) for job in test.jobs(value)])
-        _, counted = _counted(ensembles)
-        low, high = counted[0], counted[-1]
-        more = [steps[0] - 2, steps[0] - 1] * bool(min(low.value, *low.expected) <= 1 - level)
-        # A curve without hits is a bound, which more signal does not lower.
-        open_ended = (np.array([high.value, *high.expected]) > 1 - level) & (high.hits > 0)
-        more += [steps[-1] + 1, steps[-1] + 2] * bool(open_ended.any() and bound not in done)
-        if not more:
-            break
-        steps = sorted(steps + more)
-    return ensembles
 
 
 def limit(
@@ -223,7 +167,7 @@ def limit(
         refuse_experiments(pseudo_experiments, "asymptotics", "the calctype 'toybased'")
     else:
         with running(pseudo_experiments, seed, workers, executor) as runner:
-            ensembles = _run_grid(test, runner, limits, level)
+            ensembles = run_grid(test, runner, limits, 1 - level)
         fingerprint = setup.fingerprint("limit", test.index, level, test_stat)
         result = result.recounted(
             Experiments(fingerprint, (seed,), tuple(ensembles), tuple(warnings))

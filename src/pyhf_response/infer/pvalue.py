@@ -125,6 +125,7 @@ def _wilks(
         degrees = filled - len(_unconstrained(null)) if degrees is None else degrees
     elif nested:
         held = problem.free & ~null.problem.free
+        warnings += null.look_elsewhere(fitted.x[0])
         degrees = int(held.sum()) if degrees is None else degrees
         if ((fitted.x[0] <= problem.lower) | (fitted.x[0] >= problem.upper))[problem.free].any():
             warnings.append(
@@ -181,6 +182,11 @@ def pvalue(
     check_choice("method", method, get_args(Method))
     enclosing = Setup.of(data, model)
     null = enclosing.fixing(fixed or {})
+    # A parameter that the model fixes anyway takes its new value in both, so that they nest.
+    always = np.flatnonzero(~enclosing.problem.free)
+    enclosing = replace(
+        enclosing, problem=enclosing.problem.fixing(always, null.problem.start[always])
+    )
     fitted = null.best()
     question = _question(enclosing, null, fitted, test, alternative, method == "wilks")
     observed = float(question.statistic(null.data[None], fitted.x[0], DATA_TOLERANCE)[0])

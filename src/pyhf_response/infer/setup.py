@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from pyhf_response.base.arrays import Array, as_numbers
-from pyhf_response.base.errors import ResponseError, suggestion
+from pyhf_response.base.errors import ResponseError, listing, suggestion
 from pyhf_response.base.named import positions
+from pyhf_response.likelihood.covariance import covariance_at
 from pyhf_response.likelihood.engine import Likelihood
 from pyhf_response.likelihood.newton import Minimum
 from pyhf_response.likelihood.problem import Problem
@@ -151,9 +152,20 @@ class Setup:
                     warnings.append(f"away from the best fit, at a tested point: {warning}")
         if not best.converged[0]:
             warnings.append(NOT_CONVERGED)
-        if asymptotic and any(group.n_profiled > 1 for group in self.likelihood.groups):
+        if asymptotic and self.likelihood.is_profiled:
             warnings.append(_ASYMPTOTIC_PROFILE)
         return Findings(diagnosis.effective_toys, tuple(warnings))
+
+    def look_elsewhere(self, point: Array) -> list[str]:
+        """A warning if the hypothesis, fitted at `point`, leaves a parameter without effect."""
+        flat = covariance_at(self.problem, point, self.data).flat
+        names = [self.names[index] for index in np.flatnonzero(flat.any(axis=0))]
+        warning = (
+            f"under the hypothesis the data say nothing of {listing(names)}. The asymptotic "
+            "formula ignores that the alternative can tune this (the look-elsewhere effect), and "
+            "overstates the evidence. Use pseudo-experiments."
+        )
+        return [warning] * bool(names)
 
     def logged(self, warnings: Iterable[str]) -> tuple[str, ...]:
         """The warnings without repeats. They also go to the log, for those who do not look."""

@@ -90,6 +90,8 @@ def significance(
     effective, warnings = setup.findings(
         observed.best, [background][len(notes) :], asymptotic=asymptotic
     )
+    if asymptotic and not notes:
+        notes = setup.fixing({setup.names[index]: 0.0}).look_elsewhere(background)
     result = Significance(
         significance=q0**0.5,
         p_value=float(ndtr(-(q0**0.5))),

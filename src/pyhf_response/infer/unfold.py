@@ -220,7 +220,7 @@ def unfold(
     else:
         ends = np.maximum(point[own] + np.outer([-reach, reach], errors), setup.problem.lower[own])
     effective, warnings = regular.findings(best)
-    notes = [PROFILE_ERRORS] * any(group.n_profiled > 1 for group in setup.likelihood.groups)
+    notes = [PROFILE_ERRORS] * setup.likelihood.is_profiled
     if (point[own] <= setup.problem.lower[own]).any() or np.isnan(errors).any():
         notes.append(
             "the fit ends on a bound, where the covariance means little. Use the profile intervals."

@@ -75,6 +75,11 @@ class Likelihood:
         self.plain_bins = np.flatnonzero(plain)
         self._penalty: Array | None = None
 
+    @property
+    def is_profiled(self) -> bool:
+        """Whether it is maximised over the toys of some set."""
+        return any(group.n_profiled > 1 for group in self.groups)
+
     def with_toys(self, toy_sets: Iterable[ToyIndex]) -> "Likelihood":
         """The same model with other weights or treatments for its toy sets."""
         return Likelihood(

@@ -49,7 +49,8 @@ class CellFunction:
         return np.array(first)[inverse], np.array(second)[inverse]
 
     def _distinct(self, x: Array) -> tuple[Array, Array]:
-        own = np.clip(x[:, self.parameters], self.lower, self.upper)
+        # A minimiser that has lost its way is not the function's fault.
+        own = np.clip(np.nan_to_num(x[:, self.parameters]), self.lower, self.upper)
         if len(own) == 1:
             return own, np.zeros(1, dtype=np.intp)
         points, inverse = np.unique(own, axis=0, return_inverse=True)
@@ -58,27 +59,39 @@ class CellFunction:
     def _differentiate(self, point: Array) -> tuple[Array, Array]:
         step = _RELATIVE_STEP * np.maximum(np.abs(point), self.typical)
         step = np.minimum(step, (self.upper - self.lower) / 4)
-        centre = np.clip(point, self.lower + step, self.upper - step)
-        shifts = np.diag(step)
+        # At a bound a stencil moves inward, but only along its own parameters: where an amplitude
+        # is zero, the derivatives by all others must be exactly zero too.
+        inward = np.clip(point, self.lower + step, self.upper - step) - point
+        shifts, offsets, moving = np.diag(step), np.diag(inward), np.flatnonzero(step)
+        known: dict[bytes, Array] = {}
 
-        def at(shift: Array | float, function: Callable[[Array], Array] = self.function) -> Array:
-            return function(np.clip(centre + shift, self.lower, self.upper))
+        def at(shift: Array) -> Array:
+            if shift.tobytes() not in known:
+                own = np.clip(point + shift, self.lower, self.upper)
+                known[shift.tobytes()] = (self.gradient or self.function)(own)
+            return known[shift.tobytes()]
 
+        def bend(centre: Array, shift: Array) -> Array:
+            return np.asarray(at(centre + shift) + at(centre - shift) - 2 * at(centre))
+
+        slopes = [
+            (at(offsets[p] + shifts[p]) - at(offsets[p] - shifts[p])) / (2 * step[p])
+            for p in moving
+        ]
         first = np.zeros((len(self.cells), len(point)))
         second = np.zeros((len(self.cells), len(point), len(point)))
         if self.gradient is not None:
-            for p in np.flatnonzero(step):
-                change = at(shifts[p], self.gradient) - at(-shifts[p], self.gradient)
-                second[:, p] = change / (2 * step[p])
+            second[:, moving] = np.stack(slopes, axis=1)
             return self.gradient(point), (second + second.transpose(0, 2, 1)) / 2
-        middle, bends = at(0.0), {}
-        for p in np.flatnonzero(step):
-            above, below = at(shifts[p]), at(-shifts[p])
-            bends[p] = above + below - 2 * middle
-            first[:, p] = (above - below) / (2 * step[p])
-            second[:, p, p] = bends[p] / step[p] ** 2
-        for p, q in combinations(bends, 2):
-            both = shifts[p] + shifts[q]
-            mixed = at(both) + at(-both) - 2 * middle - bends[p] - bends[q]
+        for p, slope in zip(moving, slopes, strict=True):
+            second[:, p, p] = bend(offsets[p], shifts[p]) / step[p] ** 2
+            first[:, p] = slope - second[:, p, p] * inward[p]
+        for p, q in combinations(moving, 2):
+            centre = offsets[p] + offsets[q]
+            mixed = (
+                bend(centre, shifts[p] + shifts[q])
+                - bend(centre, shifts[p])
+                - bend(centre, shifts[q])
+            )
             second[:, p, q] = second[:, q, p] = mixed / (2 * step[p] * step[q])
-        return first + second @ (point - centre), second
+        return first, second

@@ -200,13 +200,15 @@ def _migrad(fits: Fits, start: Array) -> Minimum:
     from iminuit import Minuit
 
     first = np.zeros(1, dtype=np.intp)
-    minuit = Minuit(lambda x: float(fits.value(x[None])[0]), start[0])
+    minuit = Minuit(
+        lambda x: float(fits.value(x[None])[0]) if np.isfinite(x).all() else np.inf, start[0]
+    )
     minuit.errordef, minuit.tol, minuit.strategy = Minuit.LIKELIHOOD, 1e-3, 2
     units = natural_units(fits.evaluate(start, first).hessian, start, fits.lower, fits.upper)[0]
     minuit.errors = np.where(np.isfinite(units) & (units > 0), 0.1 * units, 0.1)
     minuit.limits = list(zip(fits.lower[0], fits.upper[0], strict=True))
     minuit.migrad(ncall=20_000)
-    x = np.clip(np.array(minuit.values)[None], fits.lower, fits.upper)
+    x = np.clip(np.where(np.isfinite(minuit.values), minuit.values, start), fits.lower, fits.upper)
     found = Minimum(x, fits.value(x), np.array([minuit.valid]))
     found.adopt(first, _descend(fits, x))
     return found

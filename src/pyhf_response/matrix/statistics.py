@@ -92,6 +92,12 @@ class MatrixStatistics:
         spread = (sums.squares + extra**2) / count - ((sums.weights + extra) / count) ** 2
         return np.asarray(np.maximum(spread, 0.0) / count)
 
+    def _weight_variances(self) -> tuple[Array, Array]:
+        """Of each entry's mean weight, and each truth bin's. A template's total is a constant."""
+        return self._weight_variance(self.selected), self._weight_variance(self.generated) * (
+            not self.is_template
+        )
+
     def mean(self) -> Array:
         alpha, (own, overall) = self._alpha(), self._mean_weights()
         scale = self._efficiency()[0] * self.simulated / (alpha.sum(axis=0) * overall)
@@ -102,9 +108,7 @@ class MatrixStatistics:
         that of each entry, and the relative one that a column shares."""
         alpha, (own, overall) = self._alpha(), self._mean_weights()
         total = alpha.sum(axis=0)
-        apart, shared = (
-            self._weight_variance(sums) / overall**2 for sums in (self.selected, self.generated)
-        )
+        apart, shared = (variance / overall**2 for variance in self._weight_variances())
         return alpha / total, total, own / overall, apart, shared
 
     def variance(self) -> Array:
@@ -133,9 +137,7 @@ class MatrixStatistics:
             efficiency = rng.beta(*self._beta(), columns)
         drawn = rng.standard_gamma(alpha, (count, *alpha.shape))
         drawn *= _ratio(efficiency * self.simulated, drawn.sum(axis=1, keepdims=True))
-        own_error, overall_error = (
-            self._weight_variance(sums) ** 0.5 for sums in (self.selected, self.generated)
-        )
+        own_error, overall_error = map(np.sqrt, self._weight_variances())
         if own_error.any():
             own = rng.normal(own, own_error, drawn.shape)
         if overall_error.any():

@@ -17,7 +17,7 @@ from pyhf_response.matrix.toys import ToySet
 from pyhf_response.release import storage
 from pyhf_response.release.blocks import Sample
 from pyhf_response.release.columns import Columns
-from pyhf_response.release.config import Config, load_config
+from pyhf_response.release.config import IN_MEMORY, Config, load_config
 from pyhf_response.release.from_histograms import tally_histograms
 from pyhf_response.release.observed import count_events, given_counts, loss_warnings
 from pyhf_response.release.release import Release
@@ -32,15 +32,16 @@ def _tidied(count: float) -> float:
 def _gather(config: Config, tallies: Tallies) -> tuple[list[Columns], dict[str, Any]]:
     if tallies.fingerprint != config.fingerprint():
         raise ResponseError("the tallies were made with other binnings, toys or selections.")
-    for simulation in config.simulations:
-        for given in simulation.inputs:
-            if (
-                isinstance(given.source.events, Path)
-                and input_name(simulation, given) not in tallies.inputs
-            ):
-                raise ResponseError(
-                    f"no tally holds {input_name(simulation, given)}. Give every part."
-                )
+    listed = {input_name(own, given) for own in config.simulations for given in own.inputs}
+    # A table in memory has no name to be known by.
+    for name in sorted(
+        one for one in listed ^ set(tallies.inputs) if not one.startswith(IN_MEMORY)
+    ):
+        raise ResponseError(
+            f"no tally holds {name}. Give every part, tallied with the file's present options."
+            if name in listed
+            else f"a tally holds {name}, which the configuration does not list so. Tally again."
+        )
     columns, events = [], {}
     for simulation in config.simulations:
         name = simulation.process.name

@@ -24,6 +24,7 @@ class Columns:
         usable = (self._generated.entries > 0) & (self._generated.weights > 0)
         self._simulated = np.asarray(usable.all(axis=0))
         self._check_signs()
+        self._check_efficiency()
 
     def _error(self, problem: str) -> ResponseError:
         return ResponseError(f"process {self.process.name!r}: {problem}")
@@ -72,6 +73,19 @@ class Columns:
                 raise self._error(f"{problem}. Merge bins, or set `negative: zero`.")
             self.warnings.append(
                 f"process {self.process.name!r}: {problem}. {policy}; coarser bins would avoid it."
+            )
+
+    def _check_efficiency(self) -> None:
+        selected = self._tally.selected.weights.sum(axis=1).mean(axis=0)
+        efficiency = selected / np.where(
+            self._simulated, self._generated.weights.mean(axis=0), np.inf
+        )
+        if efficiency.max() > 1 + 1e-6:
+            where = truth_place(self.process.binning, int(efficiency.argmax()))
+            self.warnings.append(
+                f"process {self.process.name!r}: the efficiency is {efficiency.max():.3g} in "
+                f"{where}. Check that selected and generated events have the same weights and "
+                "scales."
             )
 
     def truth_entries(self) -> Array:

@@ -24,7 +24,7 @@ from pyhf_response.release.blocks import Process, Region, in_sequence
 
 TOY = "{toy}"
 ROLES = ("selected", "generated", "events")
-_IN_MEMORY = "(in memory)"
+IN_MEMORY = "(in memory)"
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def _outline(item: Any, key: str = "") -> Any:
     if isinstance(item, Mapping):
         is_table = key in (*ROLES, "data") and not _is_entry(item) and "counts" not in item
         if key == "table" or (is_table and not any(isinstance(own, str) for own in item.values())):
-            return _IN_MEMORY
+            return IN_MEMORY
         # The keys of these mappings are users' names, and may be any of ours.
         named = key in ("processes", "regions", "columns")
         return {str(name): _outline(own, "" if named else name) for name, own in item.items()}
@@ -144,7 +144,7 @@ def _outline(item: Any, key: str = "") -> Any:
         isinstance(item, np.ndarray) and key not in (*ROLES, "data", "table")
     ):
         return item.tolist()
-    return item if isinstance(item, str | int | float | None) else _IN_MEMORY
+    return item if isinstance(item, str | int | float | None) else IN_MEMORY
 
 
 def find_sources(
@@ -166,7 +166,7 @@ def find_sources(
             raise ResponseError(f"the scale is {source.scale}. Give a positive number.")
         if "table" in entry:
             yield (
-                replace(source, events=entry["table"], label=f"table {uuid.uuid4().hex[:8]}"),
+                replace(source, events=entry["table"], label=f"{IN_MEMORY} {uuid.uuid4().hex[:8]}"),
                 None,
             )
             continue

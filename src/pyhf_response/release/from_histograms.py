@@ -10,6 +10,7 @@ from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import ResponseError, located
 from pyhf_response.events.histograms import Histogram
 from pyhf_response.matrix.tally import Sums, Tally
+from pyhf_response.release.blocks import possible_bins, reco_place
 from pyhf_response.release.config import TOY, Config, Simulation
 
 
@@ -89,9 +90,21 @@ def tally_histograms(simulation: Simulation, config: Config) -> tuple[Tally, dic
             raise ResponseError("they fill one region. Put all reco bins into one binning.")
         lost: list[float] = []
         found = _histograms(given, "matrix", simulation, config.folder)
+        for one in found if simulation.process.tallied and config.statistics != "raw" else ():
+            if np.array_equal(one.variances, np.abs(one.values)) and (one.values % 1).any():
+                raise ResponseError(
+                    "they are weighted, but hold no squared weights (Sumw2), so their statistics "
+                    "are unknown. Fill them with those, or set `statistics: raw`."
+                )
         weights, squares = np.stack(
             [_matrix(one, simulation, config, lost) for one in found], axis=1
         )
+        for index in np.flatnonzero(
+            weights.any(axis=(0, 2)) & ~possible_bins(config.selection.regions)
+        )[:1]:
+            raise ResponseError(
+                f"{reco_place(config.selection.regions, index)} is filled, but declared impossible."
+            )
         counts = {
             "selected": float(weights.sum() / len(found)),
             "out_of_range": float(np.mean(lost)),

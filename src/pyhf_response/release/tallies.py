@@ -1,5 +1,6 @@
 """The tallies of all processes: filled from files, added, saved and read back."""
 
+import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
@@ -103,13 +104,18 @@ class Tallies:
 
 def input_name(simulation: Simulation, given: Input) -> str:
     source = given.source
+    options = [source.scale, sorted(source.columns.items()), source.header, source.decimal]
+    mark = hashlib.sha256(json.dumps(options).encode()).hexdigest()[:8]
     details = [
         given.role,
         source.tree,
         *source.cuts,
         None if given.toy is None else f"toy {given.toy}",
     ]
-    return f"{source.label} ({simulation.process.name}, {', '.join(filter(None, details))})"
+    return (
+        f"{source.label} ({simulation.process.name}, {', '.join(filter(None, details))}, options "
+        f"{mark})"
+    )
 
 
 def _fill_apart(

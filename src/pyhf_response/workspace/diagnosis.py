@@ -151,7 +151,9 @@ def _gaussian(model: Compiled, point: Array, cells: Array) -> Iterator[str]:
     left_out = {}
     for name, loadings in likelihood.common.loadings.items():
         left_out[name] = gaussian.left_out(likelihood, name, loadings, [reference])[-1]
-        yield from _gaussian_set(model, name, cells, reference.rates)
+        yield from _gaussian_set(
+            model, name, cells, np.minimum(reference.rates, likelihood.mean_matrix @ cells)
+        )
     total = np.sum(list(left_out.values()), axis=0)
     if total.max() > gaussian.LEFT_OUT:
         worst = int(total.argmax())

@@ -94,7 +94,7 @@ class Model(pyhf.Model):  # type: ignore[misc]
     def _warn_optimizer(self, data: Any) -> None:
         """A stock optimizer's result has no place for warnings, so they go to the log."""
         compiled: Compiled = self.main_model.compiled
-        if any(group.n_profiled > 1 for group in compiled.likelihood.groups):
+        if compiled.likelihood.is_profiled:
             log_once(compiled, [_LOCAL_OPTIMIZER])
         elif isinstance(data, list | np.ndarray):  # jax hands in a tracer
             try:

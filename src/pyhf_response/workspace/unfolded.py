@@ -175,12 +175,13 @@ def unfolded_model(
     ]
     theories = {key: theory for key, theory in model.theories.items() if key != name}
     observations = {channel: counts[bins].tolist() for channel, bins in own.channels.items()}
+    options: dict[str, Any] = model.options | {"poi_name": None}
     built = Model(
         spec,
         validate=False,
         theories=theories,
         observations=observations,
-        **model.options | {"poi_name": None},
+        **options,
     )
     warnings = [
         f"the free yields take the place of {listing(sorted(dropped))} on {name!r}."

@@ -160,11 +160,11 @@ def sample(
             parameter's prior, and the others are flat. All are cut off at the bounds.
         evidence: also compute the log evidence, which needs proper priors.
         sampler: "emcee" up to 8 free parameters, and "nuts" above, by default.
-        chains, steps, warmup: by default 64, 1500 and 500 for emcee, and 4, 1000 and 300 for nuts.
+        chains, steps, warmup: by default 128, 1000 and 300 for emcee, and 4, 1000 and 300 for nuts.
     """
     check_level(level)
     setup, seed = Setup.of(data, model, fixed), as_integer(seed)
-    if any(group.n_profiled > 1 for group in setup.likelihood.groups):
+    if setup.likelihood.is_profiled:
         raise ResponseError(
             "the treatment 'profile' has no posterior, since it maximises over toys. Use "
             "'marginal' or 'gaussian'."
@@ -174,7 +174,7 @@ def sample(
         raise ResponseError("every parameter is fixed, so there is nothing to sample. Free one.")
     sampler = sampler or ("emcee" if size <= _MOST_FOR_EMCEE else "nuts")
     check_choice("sampler", sampler, get_args(samplers.Sampler))
-    defaults = (max(64, 4 * size), 1500, 500) if sampler == "emcee" else (4, 1000, 300)
+    defaults = (max(128, 4 * size), 1000, 300) if sampler == "emcee" else (4, 1000, 300)
     chains, steps, warmup = (
         usual if own is None else own
         for own, usual in zip((chains, steps, warmup), defaults, strict=True)

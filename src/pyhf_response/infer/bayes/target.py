@@ -35,6 +35,9 @@ class Target:
         self._softness = np.minimum(
             np.linalg.norm(self._root, axis=1) / 3, (self._upper - self._lower) / 8
         )
+        self._bounds = np.array([self._lower, self._upper])[:, None]
+        self._inward = np.array([1, -1])[:, None, None] / self._softness
+        self._log_slope = np.log(-np.expm1((self._lower - self._upper) / self._softness))
         self._log_volume = np.linalg.slogdet(self._root)[1]
         self._varying = np.searchsorted(self.free, prior.varies_with)
 
@@ -43,27 +46,15 @@ class Target:
         return np.asarray(np.linalg.solve(self._root, (x[:, self.free] - self._centre).T).T)
 
     def _mapped(self, y: Array) -> tuple[Array, Array, Array]:
-        """x, log dx/dy, and its derivative by y."""
-        softness = self._softness
-        above, below = (y - self._lower) / softness, (self._upper - y) / softness
-        soft_above, soft_below = np.logaddexp(0, -above), np.logaddexp(0, -below)
-        # Written from the nearer bound, which keeps the digits of a value close to it.
-        with np.errstate(invalid="ignore"):
-            own = np.where(
-                above < 0,
-                self._lower + softness * (np.logaddexp(0, above) - soft_below),
-                np.where(
-                    below < 0,
-                    self._upper - softness * (np.logaddexp(0, below) - soft_above),
-                    y + softness * (soft_above - soft_below),
-                ),
-            )
-        x = np.tile(self._point, (len(y), 1))
-        x[:, self.free] = np.clip(own, self._lower, self._upper)
-        log_slope = (
-            np.log(-np.expm1((self._lower - self._upper) / softness)) - soft_above - soft_below
+        """x, log dx/dy, and how far y is inside each bound, in units of the softness."""
+        depths = (y - self._bounds) * self._inward
+        tails = np.log1p(np.exp(-np.abs(depths)))
+        # From y clipped to the bounds, which keeps the digits of a value close to one.
+        x = self._point[None].repeat(len(y), axis=0)
+        x[:, self.free] = np.minimum(np.maximum(y, self._lower), self._upper) + self._softness * (
+            tails[0] - tails[1]
         )
-        return x, log_slope, (expit(-above) - expit(-below)) / softness
+        return x, self._log_slope + (np.minimum(depths, 0.0) - tails).sum(axis=0), depths
 
     def parameters(self, u: Array) -> Array:
         return self._mapped(self._centre + u @ self._root.T)[0]
@@ -71,9 +62,10 @@ class Target:
     def log_density(self, u: Array) -> Array:
         """(batch,), to be completed by the prior's `log_normalisation`."""
         x, log_slope, _ = self._mapped(self._centre + u @ self._root.T)
-        value = self._problem.fits(
-            np.broadcast_to(self._data, (len(u), self._data.shape[1]))
-        ).value(x)
+        data = self._data.repeat(len(u), axis=0)
+        value = (
+            self._likelihood.value(x, data) if len(u) <= 512 else self._problem.fits(data).value(x)
+        )
         with np.errstate(invalid="ignore"):
             total = self._prior.log_density(x) - value + log_slope.sum(axis=1) + self._log_volume
         return np.where(np.isfinite(total), total, -np.inf)
@@ -81,7 +73,8 @@ class Target:
     def slope_and_cost(self, u: Array) -> tuple[Array, float]:
         """The gradient of minus `log_density` at one point, and that value."""
         y = self._centre + self._root @ u
-        x, log_slope, bend = self._mapped(y[None])
+        x, log_slope, depths = self._mapped(y[None])
+        bend = (expit(-depths) * self._inward).sum(axis=0)
         found = self._likelihood.evaluate(x, self._data, second=False)
         gradient = found.gradient[0, self.free] * np.exp(log_slope[0]) - bend[0]
         steps = 1e-5 * self._softness[self._varying]
