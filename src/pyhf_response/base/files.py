@@ -105,15 +105,19 @@ def _sync(path: Path) -> None:
         os.fsync(stream.fileno())
 
 
-def check_replaceable(path: PathLike, overwrite: bool, own: Collection[str] = ()) -> None:
-    """Refuse to replace anything unasked, or a folder that holds more than the files `own`."""
+def check_replaceable(path: PathLike, overwrite: bool | None, own: Collection[str] = ()) -> None:
+    """Refuse to replace anything unasked, or a folder that holds more than the files `own`.
+
+    `overwrite` is None where there is no way to ask.
+    """
     target = Path(path)
     with reading(path):
         names = {file.name for file in target.iterdir()} if target.is_dir() else None
     if not target.exists() or names == set():
         return
     if not overwrite:
-        raise ResponseError(f"{path} exists. Choose another name, or ask for it with --overwrite.")
+        other_way = "" if overwrite is None else ", or replace it with --overwrite"
+        raise ResponseError(f"{path} exists. Choose another name{other_way}.")
     if (names is None) == bool(own) or (names or set()) - set(own):
         extra = f" (it holds {min(names - set(own))})" if names and names - set(own) else ""
         raise ResponseError(f"{path} is not just an earlier output{extra}, so it is not replaced.")
@@ -127,7 +131,7 @@ def replacing_folder(path: PathLike) -> Iterator[Path]:
     try:
         scratch.mkdir(parents=True)
         yield scratch
-        for file in scratch.iterdir():
+        for file in filter(Path.is_file, scratch.iterdir()):
             _sync(file)
         if target.exists():
             target.rename(old)

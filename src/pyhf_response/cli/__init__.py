@@ -25,6 +25,7 @@ _COMMANDS = {
     ),
     "posteriors": ("sample", "odds", "unfold"),
     "figures": ("plot",),
+    "example": ("example",),
 }
 
 

@@ -63,7 +63,8 @@ def label_axis(side: Any, axis: Axis) -> None:
         side.set_major_locator(locator)
         return
     first, last = axis.edges[[int(axis.open_ends[0]), -1 - int(axis.open_ends[1])]]
-    inner = locator.tick_values(first, last) if first < last else [first] * (first == last)
+    few = len(axis.edges) <= 7 and np.diff(axis.edges).min() > np.ptp(axis.edges) / 10
+    inner = axis.edges if few or first >= last else locator.tick_values(first, last)
     ticks = {
         own: f"{own + 0.0:g}".replace("-", "\N{MINUS SIGN}")
         for own in np.round(inner, 12)

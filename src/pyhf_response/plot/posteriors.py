@@ -103,7 +103,7 @@ def unfolded(
     }
     ax.set(ylabel=result.unit, ylim=(min(0, 1.1 * np.nanmin(result.lower)), None))
     label_axis(ax.xaxis, axis)
-    legend(ax, 0.15)
+    legend(ax, 0.15, loc="upper center", ncols=2)
     return Drawn(ax, artists)
 
 

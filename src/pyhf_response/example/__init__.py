@@ -1,0 +1,1 @@
+"""The example analysis of L. Koch's paper, from simulation to figures."""
