@@ -17,7 +17,7 @@ without = pr.sample(data, model, fixed={"mu": 0}, **options)
 print(f"95% credible upper limit: mu < {with_signal.parameters['mu'].upper_limit:.2f}")
 odds = pr.odds(without, with_signal)
 print(
-    f"log Bayes factor for no signal: {odds.log_bayes_factor:.2f} +- "
-    f"{odds.log_bayes_factor_error:.2f}"
+    f"log Bayes factor for no signal: {odds.log_bayes_factor:.3f} +- "
+    f"{odds.log_bayes_factor_error:.3f}"
 )
 pr.plot.corner(with_signal).figure.savefig("posterior.png")

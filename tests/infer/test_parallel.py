@@ -66,7 +66,12 @@ def test_a_terminal_shows_progress_and_ctrl_c_leaves_no_worker(tmp_path):
     flags = ["--fix", "mu=1", "--pseudo-experiments", "20000000", "--workers", "2"]
     command = [sys.executable, "-m", "pyhf_response", "pvalue", path, *flags]
     process = subprocess.Popen(
-        command, stderr=terminal, stdout=subprocess.PIPE, start_new_session=True
+        command,
+        stderr=terminal,
+        stdout=subprocess.PIPE,
+        start_new_session=True,
+        # A shell's background job, as these tests may be, passes on an ignored Ctrl-C.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     os.close(terminal)
     try:

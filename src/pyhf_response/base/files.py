@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from pyhf_response.base import limits
 from pyhf_response.base.errors import ResponseError, located
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -33,6 +34,8 @@ def label(path: PathLike) -> str:
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
     """Turn the operating system's complaints about `path` into a `ResponseError`."""
+    if "\0" in str(path):
+        raise ResponseError(f"{str(path)!r} holds a NUL character, as no path can. Remove it.")
     try:
         yield
     except FileNotFoundError:
@@ -76,16 +79,40 @@ def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return mapping
 
 
+def _integer(text: str) -> float:
+    """One too long for NumPy is as good as a float."""
+    return int(text) if len(text) < 19 else float(text)
+
+
+def _check_depth(document: Any) -> None:
+    level = [document]
+    for _ in range(limits.NESTING):
+        inner = (
+            own.values() if isinstance(own, dict) else own
+            for own in level
+            if isinstance(own, dict | list)
+        )
+        level = [
+            item for own in inner if not {dict, list}.isdisjoint(map(type, own)) for item in own
+        ]
+    if level:
+        raise ResponseError(limits.TOO_DEEP)
+
+
 def parse_json(raw: bytes) -> Any:
     try:
-        return json.loads(decode(raw), object_pairs_hook=_without_duplicates)
+        document = json.loads(
+            decode(raw), object_pairs_hook=_without_duplicates, parse_int=_integer
+        )
+        _check_depth(document)
     except json.JSONDecodeError as error:
         raise ResponseError(
             f"not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}. "
             "Mend it there, or copy the file again if it was cut short."
         ) from None
     except RecursionError:
-        raise ResponseError("the JSON is nested too deeply to be read.") from None
+        raise ResponseError(limits.TOO_DEEP) from None
+    return document
 
 
 def read_json(path: PathLike) -> Any:

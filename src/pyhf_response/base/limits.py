@@ -7,11 +7,12 @@ COMBINED_TOYS = 1_000_000
 COMBINED_BYTES = 4 * 2**30
 BINS = 10_000_000
 BOXES = 20_000
-TOYS = 1_000_000
 NESTING = 64
 YAML_BYTES = 16 * 2**20
 YAML_VALUES = 2_000_000  # with every alias expanded
 LINE_CHARACTERS = 64 * 2**20
+
+TOO_DEEP = f"nested deeper than the limit of {NESTING} levels."
 
 
 def check_bytes(n_bytes: float, what: str) -> None:

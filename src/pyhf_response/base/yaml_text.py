@@ -62,7 +62,7 @@ class _Builder:
     def _grow(self, event: Any, count: int, depth: int) -> None:
         self._count, self._deepest = self._count + count, max(self._deepest, depth)
         if depth > limits.NESTING:
-            raise self._error(event, f"nested deeper than the limit of {limits.NESTING} levels.")
+            raise self._error(event, limits.TOO_DEEP)
         if self._count > limits.YAML_VALUES:
             raise self._error(
                 event,
@@ -129,6 +129,8 @@ def parse_yaml(text: str, tags: Collection[str] = ()) -> Any:
     except yaml.YAMLError as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         where = f" at line {mark.line + 1}, column {mark.column + 1}" if mark else ""
+        if "nesting" in str(problem):  # libyaml reads ahead, and can meet its own limit first
+            raise ResponseError(limits.TOO_DEEP) from None
         raise ResponseError(
             f"not valid YAML{where}: {problem or ' '.join(str(error).split())}. Indent with "
             "spaces, and quote text that holds braces or colons."

@@ -8,7 +8,7 @@ from pyhf_response.base.records import as_plain, as_text
 from pyhf_response.base.terminal import emit
 
 
-@click.command()
+@click.command(short_help="Run the example analysis of the paper.")
 @click.argument("folder", default="example")
 @click.option("--seed", type=click.IntRange(0), default=1, show_default=True)
 def example(folder: str, seed: int) -> None:

@@ -56,7 +56,7 @@ output_file = click.option(
     "--output-file",
     callback=_writable,
     metavar="FILE",
-    help="Write the result here, with the long arrays that the terminal leaves out.",
+    help="Write the output here. A result then keeps its long arrays too.",
 )
 fix = click.option(
     "--fix",

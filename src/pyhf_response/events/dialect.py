@@ -13,7 +13,9 @@ _DELIMITERS = (";", "\t", ",", "|", WHITESPACE)
 _NUMBER = re.compile(
     r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?|nan)|true|false", re.IGNORECASE | re.ASCII
 )
-_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+", re.ASCII)
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3})+", re.ASCII)
+# A spreadsheet's error value starts with # too, and its row is an event.
+COMMENT = re.compile(r"^[ \t]*#(?!N/A|NAME\?|[A-Z/0]+!|#{3,}[,;\t]).*\n?", re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def is_filler(line: str) -> bool:
     """A comment, or a row with nothing in it."""
-    return line.lstrip().startswith("#") or not line.strip(' \t,;|"')
+    return bool(COMMENT.match(line)) or not line.strip(' \t,;|"')
 
 
 def is_number(field: str) -> bool:
@@ -105,13 +107,15 @@ def sniff(lines: Sequence[str], wanted: Collection[str], header: Sequence[str] |
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def decimal_mark(fields: Sequence[str]) -> str | None:
+def decimal_mark(fields: Sequence[str], delimiter: str) -> str | None:
     """The mark that these fields use; None if none of them has one."""
     commas = [field for field in fields if "," in field and is_number(field)]
     points = [field for field in fields if "." in field and is_number(field)]
-    if commas and (points or all(map(_MAYBE_THOUSANDS.fullmatch, commas))):
+    # Semicolons come from locales in which a point groups thousands.
+    doubtful = commas or (points if delimiter == ";" else [])
+    if doubtful and ((commas and points) or all(map(_MAYBE_THOUSANDS.fullmatch, doubtful))):
         raise ResponseError(
-            f"the comma in {commas[0]!r} may mark decimals or thousands. Write numbers without "
-            'thousands separators; if it marks decimals, set decimal: "," in the file\'s entry.'
+            f"the mark in {doubtful[0]!r} may stand for decimals or thousands. Write numbers "
+            "without thousands separators, or give the mark as `decimal` in the file's entry."
         )
     return "," if commas else "." if points else None

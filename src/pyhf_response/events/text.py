@@ -2,7 +2,6 @@
 
 import gzip
 import io
-import re
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -17,6 +16,7 @@ from pyhf_response.base import limits
 from pyhf_response.base.errors import ResponseError
 from pyhf_response.base.files import encoding_of, reading
 from pyhf_response.events.dialect import (
+    COMMENT,
     WHITESPACE,
     decimal_mark,
     is_filler,
@@ -103,7 +103,7 @@ class TextTable(Table):
         """None if anything is unusual; the careful way then reads the block or finds the fault."""
         delimiter = self._dialect.delimiter
         if "#" in block:
-            block = re.sub(r"(?m)^[ \t]*#.*\n?", "", block)
+            block = COMMENT.sub("", block)
         rows = [
             split(line, delimiter)
             for line in block[:20_000].split("\n")[:-1][:50]
@@ -115,7 +115,9 @@ class TextTable(Table):
         if self._decimal is None:
             # Too few rows may leave the mark open, and then the whole block decides.
             with suppress(ResponseError):
-                self._decimal = decimal_mark([row[k] for row in rows for k in positions])
+                self._decimal = decimal_mark([row[k] for row in rows for k in positions], delimiter)
+        if self._decimal is None and delimiter == ";" and "." in block:
+            return None
         keys = [str(k) for k in positions]
         types = {
             str(k): pa.bool_() if rows[0][k].lower() in _FLAGS else pa.float64() for k in positions
@@ -154,7 +156,9 @@ class TextTable(Table):
                         f"{line[:60]!r}. Mend the line, or start it with # if it is no event."
                     )
                 rows.append((number, [fields[k] for k in positions]))
-        self._decimal = self._decimal or decimal_mark([field for _, row in rows for field in row])
+        self._decimal = self._decimal or decimal_mark(
+            [field for _, row in rows for field in row], self._dialect.delimiter
+        )
         values = [
             [self._number(field, number, k) for field, k in zip(row, positions, strict=True)]
             for number, row in rows

@@ -18,7 +18,8 @@ _ERRORS = (0.1, 0.03, 0.1)
 
 
 def simulate(model: str, count: int, rng: np.random.Generator) -> dict[str, Array]:
-    x, y = rng.multivariate_normal(*MODELS[model], count).T
+    mean, covariance = MODELS[model]
+    x, y = rng.multivariate_normal(mean, covariance, count).T
     seen = rng.random(count) < _PEAK_EFFICIENCY * ndtr(y)
     return {"true_x": x, "true_y": y, "reco_x": x + rng.standard_normal(count), "seen": seen}
 

@@ -33,6 +33,13 @@ class Ensemble:
     failed: int
     statistics: Array | None = bulky()
 
+    def __post_init__(self) -> None:
+        kept = self.statistics is None or self.statistics.shape == (self.count,)
+        if not (
+            kept and self.count and min(self.extreme, self.failed, self.count - self.hits) >= 0
+        ):
+            raise ValueError(f"the pseudo-experiments {self.label!r} do not add up to their count")
+
     @classmethod
     def of(cls, label: str, observed: float, values: Array, *, keep: bool) -> "Ensemble":
         extreme = int(np.count_nonzero(values >= observed - TIE))

@@ -43,4 +43,13 @@ def merge(results: Iterable[_R]) -> _R:
     first = given[0]
     assert isinstance(first, Mergeable)
     pooled = Experiments(parts[0].fingerprint, tuple(seeds), ensembles, parts[0].model_warnings)
-    return first.recounted(pooled)
+    try:
+        return first.recounted(pooled)
+    except ResponseError:
+        raise
+    except (TypeError, ValueError, LookupError, AttributeError):
+        # Only an edited file can have the right fingerprint and the wrong pseudo-experiments.
+        raise ResponseError(
+            "the results lack pseudo-experiments that their test needs, so one of them is "
+            "damaged. Compute it again."
+        ) from None

@@ -83,6 +83,7 @@ def _assemble(config: Config, read: Callable[[], Tallies], spill: IO[bytes] | No
     elif config.data:
         counts, observed = count_events(config.data, config.selection)
         warnings += loss_warnings("data", observed)
+        warnings += ["data: no event is in any reco bin, so all counts are 0."] * (not counts.any())
     else:
         warnings.append("there is no `data`, so the release has no counts and no workspace.")
     columns, events = _gather(config, read())

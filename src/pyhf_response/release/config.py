@@ -173,7 +173,16 @@ def find_sources(
         pattern = str(entry["path"])
         for toy in range(toys.count) if TOY in pattern else [None]:
             for path in expand(pattern if toy is None else toys.text(pattern, toy), folder):
-                yield replace(source, events=path, label=os.path.relpath(path, folder)), toy
+                yield (
+                    replace(
+                        source,
+                        events=path,
+                        label=str(
+                            path.relative_to(folder) if path.is_relative_to(folder) else path
+                        ),
+                    ),
+                    toy,
+                )
 
 
 def _binning(given: Any, folder: Path) -> Binning:

@@ -136,6 +136,33 @@ def check_channels(spec: Mapping[str, Any]) -> None:
                 )
 
 
+def _check_parameter(config: Spec) -> None:
+    for pair in config.get("bounds", ()):
+        if len(pair) != 2 or not pair[0] <= pair[1]:
+            raise ResponseError(f"the bounds {pair} are not [lower, upper]. Give such pairs.")
+    for key in ("inits", "auxdata", "sigmas", "factors"):
+        values, widths = np.array(config.get(key, ()), float), key in ("sigmas", "factors")
+        if not np.isfinite(values).all() or (widths and (values <= 0).any()):
+            kind = "positive" if widths else "finite"
+            raise ResponseError(f"{key} is {reprlib.repr(config[key])}. Give {kind} numbers.")
+
+
+def check_model(spec: Mapping[str, Any]) -> None:
+    """The channels, and the settings of one measurement's parameters."""
+    check_channels(spec)
+    configs = {config["name"]: config for config in spec.get("parameters", ())}
+    for name, config in configs.items():
+        with located(f"parameter {name!r}"):
+            _check_parameter(config)
+    missing = {"auxdata", "sigmas", "inits", "bounds"} - set(configs.get("lumi", ()))
+    for channel, sample in samples(spec):
+        if missing and any(modifier["type"] == "lumi" for modifier in sample["modifiers"]):
+            raise ResponseError(
+                f"{place(channel, sample)}: a lumi modifier has no defaults. Give "
+                f"{listing(sorted(missing))} for 'lumi' in the measurement's parameters."
+            )
+
+
 def check_observations(spec: Mapping[str, Any]) -> None:
     _check_unique("observation", (observation["name"] for observation in spec["observations"]))
     for observation in spec["observations"]:

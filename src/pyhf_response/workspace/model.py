@@ -14,7 +14,7 @@ from pyhf_response.base.files import PathLike
 from pyhf_response.likelihood.folding import Treatment
 from pyhf_response.workspace import internals
 from pyhf_response.workspace.assemble import assemble
-from pyhf_response.workspace.checks import check_channels, check_schemas
+from pyhf_response.workspace.checks import check_model, check_schemas
 from pyhf_response.workspace.compiled import Compiled, default_problem
 from pyhf_response.workspace.diagnosis import diagnose, log_once
 from pyhf_response.workspace.pdf import MainModel
@@ -55,7 +55,7 @@ class Model(pyhf.Model):  # type: ignore[misc]
     ) -> None:
         if validate:
             check_schemas(spec, options.get("schema", "model.json"), options.get("version"))
-        check_channels(spec)
+        check_model(spec)
         self._resolved: Spec = copy_spec(spec)
         self.theories = dict(theories or {})
         self.options: dict[str, Any] = options | {"modifier_set": modifier_set}

@@ -12,7 +12,12 @@ from pyhf_response.base.files import PathLike, label, read_json, write_text
 from pyhf_response.likelihood.folding import TREATMENTS, Treatment
 from pyhf_response.workspace import edit, internals
 from pyhf_response.workspace.assemble import reco_bin_counts
-from pyhf_response.workspace.checks import check_channels, check_observations, check_schemas
+from pyhf_response.workspace.checks import (
+    check_channels,
+    check_model,
+    check_observations,
+    check_schemas,
+)
 from pyhf_response.workspace.export import Export, export_model
 from pyhf_response.workspace.model import Model
 from pyhf_response.workspace.pyhf_errors import explained, patched
@@ -129,7 +134,7 @@ class Workspace(pyhf.Workspace):  # type: ignore[misc]
             )
         if options.pop("validate", True):
             check_schemas(spec, options.get("schema", "model.json"), options.get("version"))
-            check_channels(spec)
+            check_model(spec)
             reco_bin_counts(spec, self.observations)
         with explained():
             return pyhf.Model(spec, validate=False, **options)
