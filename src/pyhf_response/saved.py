@@ -8,10 +8,12 @@ from pyhf_response.base.records import read_result
 
 _HOMES = (
     "infer.bayes.odds",
+    "infer.bayes.posterior",
     "infer.check",
     "infer.cls",
     "infer.coverage",
     "infer.fit",
+    "infer.interval",
     "infer.limit",
     "infer.pvalue",
     "infer.rates",

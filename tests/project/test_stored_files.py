@@ -1,6 +1,8 @@
 """Files as format 1 wrote them. They must open whole for ever, so they are never written again."""
 
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +32,9 @@ def test_results(path):
     assert not holds(read, stored | {"warnings": ["another"]})
 
 
-def test_every_kind_of_result_is_stored():
+def test_every_kind_of_result_is_stored_and_opens_in_a_fresh_process():
+    code = "import sys, pyhf_response; list(map(pyhf_response.load_result, sys.argv[1:]))"
+    subprocess.run([sys.executable, "-c", code, *RESULTS], check=True)
     pyhf_response.load_result(RESULTS[0])
     assert {path.stem for path in RESULTS} == set(Result.kinds)
 
