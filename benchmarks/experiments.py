@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 import pyhf
-from harness import compare, reference, remu, seconds, show
+from harness import compare, in_turn, reference, remu, seconds, show
 from support import specs
 
 import pyhf_response
@@ -19,10 +19,8 @@ def plug_in(data, model, count, fixed, **options):
 def against_remu():
     path = reference() / "remu/05/modelB.json"
     run = partial(plug_in, *specs.loaded(path), fixed={"n_signal": 800})
-    ours = seconds(run(8192), 2) / 8192
-    compare(
-        "plug-in p-value on 05/modelB against ReMU, each", ours, remu("plug_in", path, 800, 30), 300
-    )
+    times = in_turn(lambda: seconds(run(8192), 2) / 8192, lambda: remu("plug_in", path, 800, 30))
+    compare("plug-in p-value on 05/modelB against ReMU, each", *times, 300)
     one, two = (seconds(run(65_536, workers=workers), 1) for workers in (1, 2))
     compare("two workers against one", two, one, 1.7, "s")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pyhf
-from harness import compare, mean_seconds, peak_megabytes, reference, remu, seconds, show
+from harness import compare, in_turn, mean_seconds, peak_megabytes, reference, remu, seconds, show
 from support import specs
 
 import pyhf_response
@@ -15,8 +15,9 @@ import pyhf_response
 
 def one_fit():
     path = reference() / "remu/05/modelB.json"
-    ours = mean_seconds(partial(pyhf_response.fit, *specs.loaded(path)), 20)
-    compare("fit of 05/modelB against ReMU", ours, remu("fit", path), 10)
+    fit = partial(pyhf_response.fit, *specs.loaded(path))
+    times = in_turn(lambda: mean_seconds(fit, 100), lambda: remu("fit", path))
+    compare("fit of 05/modelB against ReMU", *times, 10)
 
 
 def large_workspace(folder, n_truth):

@@ -42,6 +42,14 @@ def mean_seconds(function, repeats):
     return seconds(lambda: [function() for _ in range(repeats)], 2) / repeats
 
 
+def in_turn(ours, theirs, rounds=5):
+    """The two times of the round with the median ratio. A machine's speed drifts within minutes."""
+    pairs = [(ours(), theirs()) for _ in range(rounds)]
+    pairs.sort(key=lambda pair: pair[1] / pair[0])
+    print("ratios by round:", ", ".join(f"{second / first:.3g}" for first, second in pairs))
+    return pairs[rounds // 2]
+
+
 def remu(task, *arguments):
     """Run a function of remu_peer.py in ReMU's environment, and return what it returns."""
     python = PEERS / "bin" / "python"

@@ -40,7 +40,7 @@ class Job:
     def block_size(self) -> int:
         """A power of two that depends on the model alone, smaller where fits cost more."""
         work = max(_work(own) for own in vars(self.statistic).values() if isinstance(own, Problem))
-        return int(2 ** np.clip(np.floor(np.log2(_BLOCK_WORK / work)), 3, 10))
+        return int(2 ** np.clip(np.floor(np.log2(_BLOCK_WORK / work)), 3, 11))
 
 
 def _work(problem: Problem) -> int:

@@ -16,7 +16,8 @@ from pyhf_response.likelihood.poisson import SMALLEST_RATE, impossible
 _CACHE_VALUES = 2**17
 _MOST_PAIR_PRODUCTS = 2**22
 _NEGLIGIBLE_WEIGHT = 1e-14
-_FEW_INPUTS = 5  # up to here a plain loop beats transposing for BLAS
+# For few inputs and many rows, a plain loop beats transposing for BLAS.
+_FEW_INPUTS, _FEW_ROWS = 5, 16
 
 
 class GroupTerm(NamedTuple):
@@ -226,8 +227,14 @@ class ToyGroup:
 
 def _weighted_products(vectors: Array, weights: Array) -> Array:
     """Vectors (toy, input, batch) as the sum over toys of weight * outer product."""
-    if vectors.shape[1] <= _FEW_INPUTS:
-        return np.asarray(np.einsum("tcb,tdb->cdb", vectors * weights[:, None], vectors).T)
+    _, size, batch = vectors.shape
+    if size <= _FEW_INPUTS and batch > _FEW_ROWS:
+        weighted, products = vectors * weights[:, None], np.empty((size, size, batch))
+        for k in range(size):
+            products[k, k:] = products[k:, k] = np.einsum(
+                "tb,tdb->db", weighted[:, k], vectors[:, k:]
+            )
+        return products.T
     rooted = np.ascontiguousarray((vectors * np.sqrt(weights)[:, None]).T)
     return np.asarray(rooted @ rooted.transpose(0, 2, 1))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pyhf_response.base.arrays import Array
+from pyhf_response.likelihood.cells import Expansion
 from pyhf_response.likelihood.engine import Likelihood
 
 
@@ -34,15 +35,18 @@ def fisher_information(likelihood: Likelihood, x: Array, own: Array) -> Array:
     return total
 
 
+def mean_slopes(likelihood: Likelihood, x: Array, cells: Expansion) -> tuple[Array, Array]:
+    """The mean rates over toys (batch, reco), and their derivatives (batch, reco, par)."""
+    rates, slopes, _ = likelihood.common.expand(x, cells)
+    folded = likelihood.mean_matrix - likelihood.common.matrix
+    return rates + cells.values @ folded.T, slopes + folded @ cells.jacobian
+
+
 def mean_information(likelihood: Likelihood, point: Array, data: Array) -> Array:
     """What the counts and the constraints tell of all parameters through the mean matrices."""
     x, constraints = point[None], likelihood.constraints
-    cells = likelihood.cells.expand(x)
-    slopes = (
-        likelihood.common.expand(x, cells).jacobian
-        + (likelihood.mean_matrix - likelihood.common.matrix) @ cells.jacobian
-    )
-    information = _poisson(slopes, likelihood.mean_rates(x))[0]
+    rates, slopes = mean_slopes(likelihood, x, likelihood.cells.expand(x))
+    information = _poisson(slopes, rates)[0]
     information[constraints.parameters, constraints.parameters] += constraints.term(
         x, data[None, likelihood.n_bins :]
     )[2][0]

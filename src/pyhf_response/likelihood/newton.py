@@ -116,7 +116,7 @@ def _target_of_many(
     return target, drop
 
 
-def _next_point(
+def next_point(
     x: Array, gradient: Array, hessian: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
     """`newton_target`, by a short way for the usual step, which meets no bound and no saddle."""
@@ -166,7 +166,7 @@ def minimise(
         accepted = finite & (new < value - 1e-4 * length * drop)
         if accepted.all():
             x, value, length = trial, new.copy(), np.ones(len(rows))
-            target, drop = _next_point(x, gradient, hessian, lower, upper)
+            target, drop = next_point(x, gradient, hessian, lower, upper)
             trial = target
         else:
             # An impossible full step usually ended on a bound with a zero rate: stop just short.
@@ -175,7 +175,7 @@ def minimise(
             target = target.copy()
             if accepted.any():
                 own = (array[accepted] for array in (x, gradient, hessian, lower, upper))
-                target[accepted], drop[accepted] = _next_point(*own)
+                target[accepted], drop[accepted] = next_point(*own)
             # Written from the target, so that a full step lands exactly on a bound.
             trial = target - (1 - length[:, None]) * (target - x)
         done = accepted & (drop < tolerance)

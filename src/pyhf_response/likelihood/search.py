@@ -13,6 +13,7 @@ import numpy as np
 
 from pyhf_response.base.arrays import Array, chunks
 from pyhf_response.likelihood.engine import Likelihood, ToyPulls
+from pyhf_response.likelihood.first_step import first_step
 from pyhf_response.likelihood.local import Fits, LastEvaluation, concatenate, fit_locally
 from pyhf_response.likelihood.newton import Minimum, minimise
 from pyhf_response.likelihood.restarts import restarts
@@ -95,7 +96,8 @@ def _race(
 def _screened(fits: Fits, start: Array) -> tuple[Minimum, Array]:
     """The local minima, and the rows where that may not be the only one."""
     last = LastEvaluation(fits)
-    rough = fit_locally(replace(fits, tolerance=max(fits.tolerance, _ROUGH)), start, last)
+    loose = replace(fits, tolerance=max(fits.tolerance, _ROUGH))
+    rough = fit_locally(loose, first_step(fits, start), last)
     last.settle()
     stale = np.flatnonzero(~(np.abs(last.value - np.minimum(rough.value, 1e300)) < 2 * _ROUGH))
     if stale.size:
