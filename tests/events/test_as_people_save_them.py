@@ -76,7 +76,7 @@ def test_the_decimal_mark_can_be_stated(tmp_path):
 )
 def test_counts(text, tmp_path):
     (tmp_path / "counts.txt").write_text(text)
-    assert read_vector(tmp_path / "counts.txt", 3).tolist() == [3, 732, 0]
+    assert read_vector(tmp_path / "counts.txt", (3,)).tolist() == [3, 732, 0]
 
 
 def test_yaml_numbers_and_words():

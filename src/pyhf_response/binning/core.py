@@ -58,6 +58,11 @@ class Binning(ABC):
     def extents(self) -> Extents:
         return self._extents()
 
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Of an array with a value for each bin: a grid has an axis for each variable."""
+        return (self.size,)
+
     def histogram(self, events: Mapping[str, Any], weights: Any = None) -> Array:
         """The sum of weights in each bin."""
         return np.bincount(self.index(events) + 1, weights, self.size + 1)[1:]

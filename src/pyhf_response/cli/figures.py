@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import pyhf_response
+from pyhf_response.base.errors import ResponseError, listing
 from pyhf_response.base.extras import need
 from pyhf_response.base.terminal import warn
 from pyhf_response.cli import options
@@ -44,6 +45,16 @@ def _workspace_panels(kind: str, source: str, fixed: Any, **model: Any) -> list[
     ]
 
 
+def _refuse_unused(kind: str, **flags: Any) -> None:
+    """A figure that ignored a patch would pass for the patched model."""
+    with_variable = {*_OF_RELEASE, "corner"} - {"uncertainty", "variation"}
+    for name, value in flags.items():
+        kinds = {"process": _OF_RELEASE, "variable": with_variable}.get(name, _OF_WORKSPACE)
+        if value and kind not in kinds:
+            flag = "fix" if name == "fixed" else name
+            raise ResponseError(f"--{flag} applies only to {listing(sorted(kinds))}. Leave it out.")
+
+
 @click.command(
     epilog=f"SOURCE is a release for {', '.join(_OF_RELEASE)}; a workspace for "
     f"{' and '.join(_OF_WORKSPACE)}; and a result saved with --output-file for the others."
@@ -58,7 +69,7 @@ def _workspace_panels(kind: str, source: str, fixed: Any, **model: Any) -> list[
     "--variable",
     multiple=True,
     metavar="NAME",
-    help='A truth variable, or "bin"; for corner, a parameter.',
+    help='A truth variable, or "bin"; for corner, a parameter in place of the first six.',
 )
 @options.model_choice
 @options.treatment
@@ -75,6 +86,7 @@ def plot(
     need("matplotlib", "plot").use("Agg")
     from pyhf_response.plot import sheets
 
+    _refuse_unused(kind, process=process, variable=variable, **model)
     if kind in _OF_RELEASE:
         panels = sheets.release_panels(kind, pyhf_response.Release.load(source), process, variable)
     elif kind in _OF_WORKSPACE:

@@ -85,7 +85,7 @@ def sample(data: Any, model: Any, **flags: Any) -> Any:
 )
 @options.output_file
 def odds(first: str, second: str, output_file: str | None, **flags: Any) -> None:
-    """Compare two posteriors that `sample` saved."""
+    """The odds of FIRST over SECOND, two posteriors that `sample` saved."""
     posteriors = [pyhf_response.load_result(path) for path in (first, second)]
     options.report(pyhf_response.odds(posteriors[0], posteriors[1], **flags), output_file)
 

@@ -81,7 +81,7 @@ class Histogram(NamedTuple):
             raise ResponseError(
                 f"a bin of the histogram lies across an edge of the binning's bin "
                 f"({binning.describe(max(low[cell], high[cell]))}). Use the same edges, or finer "
-                "ones."
+                "ones." + f" The axes are read as {names}." * (len(names) > 1)
             )
         return np.where(low == high, low, -1)
 

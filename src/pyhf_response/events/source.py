@@ -14,7 +14,7 @@ from pyhf_response.base.errors import ResponseError
 from pyhf_response.base.files import reading
 from pyhf_response.events.binary import MemoryTable, NumpyTable, ParquetTable, RootTable
 from pyhf_response.events.formula import Formula, is_true
-from pyhf_response.events.table import Chunk, Table, chunk_rows
+from pyhf_response.events.table import Chunk, Table, chunk_rows, loosely
 from pyhf_response.events.text import TextTable
 
 
@@ -22,12 +22,19 @@ def expand(pattern: str, folder: Path) -> list[Path]:
     """The files that a path or a glob names, in order."""
     if "://" in pattern or "\0" in pattern:
         raise ResponseError(f"{pattern!r} is not a path on this machine. Download the file first.")
+    if ".root:" in pattern and not (folder / pattern).exists():
+        raise ResponseError(f"{pattern!r} is not a path. Give the file alone, and a `tree`.")
     if not glob.has_magic(pattern) or (folder / pattern).exists():
         return [folder / pattern]
     found = sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
     if not found:
         raise ResponseError(f"no file matches {folder / pattern}. Check the pattern.")
     return [folder / name for name in found]
+
+
+def words_in(texts: Iterable[str]) -> set[str]:
+    """All that may be a column's name: each text itself, and the names in it as a formula."""
+    return {word for text in texts for word in (text, *re.findall(r"[^\W\d][\w.]*", text))}
 
 
 @dataclass(frozen=True)
@@ -57,8 +64,7 @@ class Source:
             return ParquetTable(self.events)
         if magic == b"\x93NUMPY" or magic[:4] in (b"PK\x03\x04", b"PK\x05\x06"):
             return NumpyTable(self.events, self.header)
-        texts = [*texts, *self.cuts, *self.columns.values()]
-        wanted = {*texts, *(word for text in texts for word in re.findall(r"[^\W\d][\w.]*", text))}
+        wanted = words_in([*texts, *self.cuts, *self.columns.values()])
         return TextTable(self.events, wanted, self.header, self.decimal)
 
 
@@ -72,18 +78,31 @@ class Quantities:
 
     def compile(self, text: str, varied: Mapping[str, str] | None = None) -> Formula:
         """A name means its entry in `varied`, else in the source's `columns`, else a column."""
-        return self._compile(text, [varied or {}, self.source.columns])
+        return self._compile(text, varied or {}, self.source.columns)
 
-    def _compile(self, text: str, layers: list[Mapping[str, str]]) -> Formula:
-        for depth, layer in enumerate(layers):
-            if text in layer:
-                return self._compile(layer[text], layers[depth + 1 :])
+    def _check_spelling(self, text: str, entries: Iterable[str]) -> None:
+        """The file's columns are found in any case, so a near miss would bypass an entry."""
+        for name in entries:
+            if loosely(name) == loosely(text) and not {name, text} <= set(self.table.names):
+                raise ResponseError(
+                    f"{text!r} and the entry {name!r} of `columns` differ only in case or "
+                    "spacing. Spell them alike, or choose another name."
+                )
+
+    def _compile(self, text: str, varied: Mapping[str, str], defined: Mapping[str, str]) -> Formula:
+        if text in varied:
+            return self._compile(varied[text], {}, self.source.columns)
+        if text in defined:
+            # A definition reads the file's columns, and follows those that the toys vary.
+            of_file = {name: own for name, own in varied.items() if name not in defined}
+            return self._compile(defined[text], of_file, {})
+        self._check_spelling(text, [*varied, *defined])
         if self.table.has(text) or (re.fullmatch(r"[^\W\d][\w. ]*", text) and " " not in text):
             name = self.table.find(text)
             self.needed[name] = None
             return Formula.column(name)
         formula = Formula.parse(text)
-        parts = {name: self._compile(name, layers) for name in formula.names}
+        parts = {name: self._compile(name, varied, defined) for name in formula.names}
         return Formula(
             tuple(column for part in parts.values() for column in part.names),
             lambda lookup: formula.evaluate(lambda name: parts[name].evaluate(lookup)),

@@ -1,6 +1,8 @@
 """A file that holds one number for each bin."""
 
+import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +13,29 @@ from pyhf_response.events.dialect import is_filler, is_number, split
 from pyhf_response.events.text import TextTable, blocks, open_text
 
 
-def read_vector(path: Path, size: int) -> Array:
+def as_vector(given: Any, shape: tuple[int, ...], what: str) -> Array:
+    """One value for each bin, from a flat array or from one in the `shape` of the binning."""
+    values, size = as_numbers(given, what).astype(float), math.prod(shape)
+    if values.size != size:
+        raise ResponseError(
+            f"{what} has {values.size} values, but there are {size} bins. Give one for each."
+        )
+    lengths = np.squeeze(values).shape
+    if len(lengths) > 1 and lengths != tuple(length for length in shape if length > 1):
+        raise ResponseError(
+            f"{what} has the shape {values.shape}, but the bins have {shape}. Put its axes in the "
+            "order of the binning's variables, or flatten it with the last one varying fastest."
+        )
+    return values.ravel()
+
+
+def read_vector(path: Path, shape: tuple[int, ...]) -> Array:
     """From a .npy file, or from text: one row, or one column that may have a heading."""
     if path.suffix == ".npy":
-        values = as_numbers(read_npy(path), str(path)).astype(float).ravel()
-    else:
-        with located(str(path)):
-            values = _from_text(path, size)
-    if len(values) != size:
-        raise ResponseError(
-            f"{path} has {len(values)} values, but there are {size} bins. Give one for each."
-        )
-    return values
+        return as_vector(read_npy(path), shape, str(path))
+    with located(str(path)):
+        values = _from_text(path, math.prod(shape))
+    return as_vector(values, shape, str(path))
 
 
 def _from_text(path: Path, size: int) -> Array:
@@ -33,6 +46,8 @@ def _from_text(path: Path, size: int) -> Array:
     if len(lines) == 1 and size > 1:
         header = tuple(str(k) for k in range(size))
     elif fields and any(is_number(own[0]) for own in fields):
+        if any(len(own) > 2 and all(map(is_number, own)) for own in fields):
+            raise ResponseError("this is a grid of numbers. Give one value on each line.")
         header = ("value",)
     table = TextTable(path, (), header, None)
     if header is None and len(table.names) != 1:

@@ -82,8 +82,8 @@ def analyse(folder: Path, seed: int, say: Callable[[str], None]) -> Analysis:
 
     comparisons = {"x alone": compare({"true_x": _X})}
     say(
-        "Binned in x alone, their matrices have a compatibility of "
-        f"{comparisons['x alone'].compatibility_chi2:.1g}."
+        "Binned in x alone, their matrices have a compatibility of at most "
+        f"{comparisons['x alone'].compatibility:.1g}."
     )
     fine = pr.build(_config({"true_x": _X, "true_y": _Y}, *simulated.values(), data=data))
     binning = pr.rebin(fine, events=150).binning

@@ -52,9 +52,10 @@ class FitResult(Result):
 
 
 def describe_direction(direction: Array, names: Sequence[str]) -> str:
-    moved = np.flatnonzero(direction)
-    terms = [f"{direction[index]:+.3g} {names[index]}" for index in moved[:6]]
-    return " ".join(terms) + (f" and {len(moved) - 6} more" if len(moved) > 6 else "")
+    """By its largest parts."""
+    largest = np.argsort(-np.abs(direction), kind="stable")[: np.count_nonzero(direction)]
+    terms = [f"{direction[index]:+.3g} {names[index]}" for index in np.sort(largest[:6])]
+    return " ".join(terms) + (f" and {len(largest) - 6} more" if len(largest) > 6 else "")
 
 
 def _shape_warnings(setup: Setup, covariance: Covariance) -> Iterator[str]:

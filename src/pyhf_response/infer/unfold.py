@@ -81,11 +81,12 @@ def _information(
         names = list(setup.names)
         names[own[0] : own[-1] + 1] = [f"({label})" for label in labels]
         flat[:, own] *= sizes
-        shown = "; ".join(describe_direction(one / np.abs(one).max(), names) for one in flat[:3])
+        shown = "; ".join(describe_direction(one / np.abs(one).max(), names) for one in flat[:2])
         raise ResponseError(
             f"the problem is underconstrained: {setup.likelihood.n_bins} reco bins leave "
-            f"{len(flat)} direction(s) of the {len(own)} yields free, such as {shown}. Use fewer "
-            "groups, fix or constrain backgrounds, or regularise with a strength above 0."
+            f"{len(flat)} direction(s) of the {len(own)} yields free. Join truth bins with "
+            "--groups, fix or constrain backgrounds, or regularise with --strength. The free "
+            f"directions include {shown}."
         )
     return np.asarray(information[np.ix_(own, own)])
 
@@ -143,14 +144,13 @@ def _divisors(groups: Groups, exposure: Any, differential: bool) -> tuple[Array,
             raise ResponseError(f"give the exposure as one positive number, or as {len(divisors)}.")
         divisors, unit = divisors * given, "cross section"
     if differential:
-        widths = (
-            None
-            if groups.binning is None
-            else np.diff(groups.binning.extents.limits).prod(axis=(1, 2))
-        )
-        if widths is None or not np.isfinite(widths).all():
+        if groups.binning is None:
+            raise ResponseError("a differential result needs widths. Give the groups as a binning.")
+        widths = np.diff(groups.binning.extents.limits).prod(axis=(1, 2))
+        for index in np.flatnonzero(~np.isfinite(widths))[:1]:
             raise ResponseError(
-                "a differential result needs groups with finite edges. Give them as a binning."
+                f"a differential result needs finite edges, but one group is "
+                f"{groups.labels[index]}. Leave the open bins out of the groups."
             )
         divisors, unit = divisors * widths, f"{unit} per bin width"
     return divisors, unit

@@ -36,8 +36,11 @@ def matrix(
     ax: Any = None,
 ) -> Drawn:
     """The mean matrix, projected onto one reco and one truth variable; "bin" shows every bin."""
-    columns, rows, values = View(opened(release), process).matrix(region, reco, truth)
+    release = opened(release)
+    columns, rows, values = View(release, process).matrix(region, reco, truth)
     ax = axes(ax)
+    if len(release.regions) > 1:
+        ax.set_title(typed(region or release.regions[0].name), fontsize="medium")
     mesh = ax.pcolormesh(columns.edges, rows.edges, values, vmin=0, cmap="Blues", rasterized=True)
     ax.set_facecolor(_EMPTY)
     label_axis(ax.xaxis, columns)

@@ -16,6 +16,7 @@ from pyhf_response.workspace.spec import mentions_response
 
 _COMMANDS = ("fit", "cls", "inspect", "prune", "rename", "combine", "sort", "digest", "json2xml")
 _PATCHSET_COMMANDS = ("apply", "verify")
+_IN_RELEASE = ("manifest.json", "workspace.json")
 _INPUTS = ("workspace", "workspace_one", "workspace_two", "background_only", "patchset", "patch")
 
 
@@ -28,7 +29,9 @@ class Input:
 
     @classmethod
     def read(cls, path: str) -> "Input":
-        with suppress(ResponseError):
+        with suppress(ResponseError, OSError):
+            if path != "-" and all((Path(path) / name).is_file() for name in _IN_RELEASE):
+                path = str(Path(path) / "workspace.json")
             return cls(path, read_bytes(path))
         return cls(path, None)
 

@@ -17,11 +17,13 @@ from pyhf_response.matrix.toys import ToySet
 from pyhf_response.release import storage
 from pyhf_response.release.blocks import Sample
 from pyhf_response.release.columns import Columns
-from pyhf_response.release.config import IN_MEMORY, Config, load_config
+from pyhf_response.release.config import IN_MEMORY, Config
 from pyhf_response.release.from_histograms import tally_histograms
 from pyhf_response.release.observed import count_events, given_counts, loss_warnings
+from pyhf_response.release.read_config import load_config
 from pyhf_response.release.release import Release
 from pyhf_response.release.tallies import Tallies, input_name, tally_config
+from pyhf_response.release.unused import unused_warnings
 
 
 def _tidied(count: float) -> float:
@@ -77,7 +79,7 @@ def _collect(
 
 
 def _assemble(config: Config, read: Callable[[], Tallies], spill: IO[bytes] | None) -> Release:
-    counts, observed, warnings = None, dict[str, int](), []
+    counts, observed, warnings = None, dict[str, int](), unused_warnings(config)
     if config.counts is not None:
         counts = given_counts(config.counts, config.selection, config.folder)
     elif config.data:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from pyhf_response.base.arrays import Array
-from pyhf_response.base.errors import ResponseError, check_choice, logged
+from pyhf_response.base.errors import ResponseError, check_choice, listing, logged
 from pyhf_response.base.levels import check_level
 from pyhf_response.base.records import Result, bulky
 from pyhf_response.base.seeds import Seed, as_integer, stream
@@ -19,7 +19,7 @@ from pyhf_response.matrix.distance import (
     null_draws,
 )
 from pyhf_response.release.blocks import Process, truth_place
-from pyhf_response.release.config import load_config
+from pyhf_response.release.read_config import load_config
 from pyhf_response.release.release import Release, opened
 from pyhf_response.release.reweight import against_reweighted
 
@@ -129,7 +129,10 @@ def compare(
         found = _between(opened(first), opened(second), process)
     else:
         found = against_reweighted(load_config(first), reweight, process)
-    processes, parts, counts = zip(*found, strict=True)
+    # A process from the same events adds degrees of freedom and no distance, and hides the others.
+    same = [own for own, part, _ in found if part.degrees.any() and part.squared.max() < 1e-12]
+    same = same if reweight is None and len(same) < len(found) else []
+    processes, parts, counts = zip(*(one for one in found if one[0] not in same), strict=True)
     distances = Distances(*(np.concatenate(own, axis=-1) for own in zip(*parts, strict=True)))
     compared, events, seed = distances.degrees > 0, np.concatenate(counts), as_integer(seed)
     if not compared.any():
@@ -149,6 +152,9 @@ def compare(
             f"the matrices {verdict}. Bin finer, or in more variables, around: "
             f"{'; '.join(at_fault[:3])}{'; and more' * (len(at_fault) > 3)}."
         )
+    if same:
+        names = listing(own.name for own in same)
+        warnings.append(f"the processes {names} are the same in both releases, and are left out.")
     if total == 0 and reweight is None:
         warnings.append("the matrices are identical, so they cannot come from independent events.")
     if events[~compared].sum() > 0.1 * events.sum():

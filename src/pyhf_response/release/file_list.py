@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pyhf_response.base.arrays import Array, as_numbers
+from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import ResponseError, located
 from pyhf_response.base.files import PathLike, check_replaceable, replacing_folder
 from pyhf_response.base.npy import read_npy
@@ -14,7 +14,7 @@ from pyhf_response.binning.composite import Nested
 from pyhf_response.binning.core import Binning
 from pyhf_response.binning.rectilinear import Rectilinear
 from pyhf_response.binning.remu import to_remu
-from pyhf_response.events.vector import read_vector
+from pyhf_response.events.vector import as_vector, read_vector
 from pyhf_response.matrix.toys import ToySet
 from pyhf_response.release.binnings import load_binning
 from pyhf_response.release.blocks import Process, Region
@@ -66,24 +66,18 @@ def write_file_list(release: Release, path: PathLike, overwrite: bool) -> list[s
     return ["the paper's files hold no names, tallies or signal template. Keep the release too."]
 
 
-def _backgrounds(path: Path, n_truth: int) -> Array:
+def _backgrounds(path: Path, truth: Binning) -> Array:
+    """The file holds one template, or a list of them."""
     if not path.exists():
-        return np.zeros((0, n_truth))
-    templates = as_numbers(read_npy(path), str(path))
-    if (
-        not templates.ndim
-        or templates.size % n_truth
-        or (templates.size > n_truth and templates[0].size != n_truth)
-    ):
-        raise ResponseError(
-            f"{path} has the shape {templates.shape}. Give rows of {n_truth} truth bins."
-        )
-    return templates.reshape(-1, n_truth)
+        return np.zeros((0, truth.size))
+    templates = read_npy(path)
+    rows = [templates] if templates.size <= truth.size or templates.ndim == 1 else templates
+    return np.array([as_vector(row, truth.shape, f"a template in {path}") for row in rows])
 
 
 def read_file_list(folder: Path) -> Release:
     reco, truth = load_binning(folder / RECO), load_binning(folder / TRUTH)
-    entries, matrices = read_vector(folder / _ENTRIES, truth.size), read_npy(folder / RESPONSE)
+    entries, matrices = read_vector(folder / _ENTRIES, truth.shape), read_npy(folder / RESPONSE)
     with located(str(folder / RESPONSE)):
         dense = matrices.shape[-1:] == (truth.size,)
         toys = ToySet.of(
@@ -91,5 +85,5 @@ def read_file_list(folder: Path) -> Release:
         )
     data = next((folder / name for name in (_DATA, _EVENTS) if (folder / name).exists()), None)
     return from_toys(
-        toys, reco, truth, data, _backgrounds(folder / _BACKGROUND, truth.size), folder.name
+        toys, reco, truth, data, _backgrounds(folder / _BACKGROUND, truth), folder.name
     )

@@ -48,6 +48,15 @@ def from_toys(
         else [f"background_{k}" for k in range(len(backgrounds))]
     )
     signal = np.where(toys.known_entries < UNLIMITED, toys.known_entries, 1.0)
+    # A background with columns of its own was simulated too, and is no signal.
+    own_columns = signal * ~backgrounds.any(axis=0)
+    signal = own_columns if own_columns.any() else signal
+    made_up = (
+        "the source holds no signal prediction, so the simulated events stand in for one. Replace "
+        "them with `predict`."
+        + " Each background has a free normalisation."
+        * bool(len(backgrounds))
+    )
     missing = ["there are no data, so the release has no counts and no workspace."] * (data is None)
     return Release(
         name="detector",
@@ -59,5 +68,5 @@ def from_toys(
         counts=counts,
         tallies=None,
         made={"converted_from": origin, "events": {"data": events}},
-        warnings=(*missing, *loss_warnings("data", events)),
+        warnings=(made_up, *missing, *loss_warnings("data", events)),
     )

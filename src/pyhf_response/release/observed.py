@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_response.base.arrays import Array, as_numbers
+from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import ResponseError, listing, located
 from pyhf_response.events.source import Quantities, Source
-from pyhf_response.events.vector import read_vector
+from pyhf_response.events.vector import as_vector, read_vector
 from pyhf_response.release.blocks import possible_bins, reco_place
 from pyhf_response.release.config import Selection
 from pyhf_response.release.selection import Selector, texts_of
@@ -47,16 +47,17 @@ def count_events(sources: Sequence[Source], selection: Selection) -> tuple[Array
 def given_counts(given: Any, selection: Selection, folder: Path) -> Array:
     """From a list or a file, or one of those for each region."""
     regions = selection.regions
-    sizes = {region.name: region.binning.size for region in regions}
+    shapes = {region.name: region.binning.shape for region in regions}
     with located("data, counts"):
         if not isinstance(given, Mapping):
-            given, sizes = {"": given}, {"": sum(sizes.values())}
-        elif set(given) != set(sizes):
+            joined = regions[0].binning.shape if len(regions) == 1 else (regions[-1].bins.stop,)
+            given, shapes = {"": given}, {"": joined}
+        elif set(given) != set(shapes):
             raise ResponseError(
-                f"give them for the regions {listing(sizes)}, not {listing(given)}."
+                f"give them for the regions {listing(shapes)}, not {listing(given)}."
             )
         counts = np.concatenate(
-            [_vector(given[name], size, folder) for name, size in sizes.items()]
+            [_vector(given[name], shape, folder) for name, shape in shapes.items()]
         )
         whole = np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))
         for index in np.flatnonzero(~whole | ((counts > 0) & ~possible_bins(regions)))[:1]:
@@ -67,12 +68,7 @@ def given_counts(given: Any, selection: Selection, folder: Path) -> Array:
     return counts
 
 
-def _vector(given: Any, size: int, folder: Path) -> Array:
+def _vector(given: Any, shape: tuple[int, ...], folder: Path) -> Array:
     if isinstance(given, str | os.PathLike):
-        return read_vector(folder / given, size)
-    values = as_numbers(given, "the list").astype(float).ravel()
-    if len(values) != size:
-        raise ResponseError(
-            f"there are {len(values)} values for {size} reco bins. Give one for each."
-        )
-    return values
+        return read_vector(folder / given, shape)
+    return as_vector(given, shape, "the list")

@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from pyhf_response.base.arrays import Array, as_numbers
-from pyhf_response.base.errors import ResponseError, listing, located, logged
+from pyhf_response.base.arrays import Array
+from pyhf_response.base.errors import ResponseError, listing, located, logged, suggestion
 from pyhf_response.binning.core import Binning
 from pyhf_response.events.histograms import Histogram
-from pyhf_response.events.source import Quantities, Source
-from pyhf_response.events.vector import read_vector
+from pyhf_response.events.source import Quantities, Source, words_in
+from pyhf_response.events.vector import as_vector, read_vector
 from pyhf_response.release.blocks import truth_place
-from pyhf_response.release.config import Toys, find_sources
+from pyhf_response.release.config import Toys
 from pyhf_response.release.fill import check_finite
+from pyhf_response.release.read_config import find_sources
 from pyhf_response.release.release import Release, opened
 from pyhf_response.release.selection import Variables, has_nan
 from pyhf_response.release.template import signal_of
@@ -56,19 +57,15 @@ def _from_events(
 def _from_histogram(histogram: Any, binning: Binning) -> Array:
     if isinstance(histogram, str | os.PathLike):
         path, separator, name = str(histogram).partition(".root:")
+        if path.endswith(".root"):
+            raise ResponseError(f"{path} can hold many histograms. Name one, as {path}:NAME.")
         if not separator:
-            return np.append(read_vector(Path(histogram), binning.size), 0.0)
+            return np.append(read_vector(Path(histogram), binning.shape), 0.0)
         (own,) = Histogram.read(Path(f"{path}.root"), [name])
     elif hasattr(histogram, "variances"):
         own = Histogram.of(histogram)
     else:
-        values = as_numbers(histogram, "the histogram").astype(float)
-        if values.shape not in ((binning.size,), getattr(binning, "shape", None)):
-            raise ResponseError(
-                f"the histogram has the shape {values.shape}, but there are {binning.size} truth "
-                "bins."
-            )
-        return np.append(values, 0.0)
+        return np.append(as_vector(histogram, binning.shape, "the histogram"), 0.0)
     sums = np.zeros(binning.size + 1)
     np.add.at(sums, own.bins(range(len(own.edges)), binning), own.values.ravel())
     return sums
@@ -122,8 +119,16 @@ def predict(
     if (events is None) == (histogram is None):
         raise ResponseError("give either events or a histogram.")
     if histogram is None:
+        read = words_in([*binning.variables, weight or "", cut or ""])
+        for name in sorted(set(columns or ()) - read):
+            raise ResponseError(
+                f"the column {name!r} is defined, but nothing reads it. "
+                + suggestion(name, binning.variables)
+            )
         base = Source(None, "", columns or {}, tuple(filter(None, [cut])), tree=tree)
         sums, warnings = _from_events(events, binning, base, weight)
+    elif weight or columns or cut or tree:
+        raise ResponseError("a weight, columns, a cut or a tree apply to events. Leave them out.")
     else:
         sums, warnings = _from_histogram(histogram, binning), []
     factor = scale if total is None else scale * total / (sums.sum() or np.nan)

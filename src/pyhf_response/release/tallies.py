@@ -16,8 +16,10 @@ from pyhf_response.base.files import PathLike, parse_json, replacing
 from pyhf_response.base.npy import npz_names, read_npz
 from pyhf_response.base.parallel import in_order, pool, progress_bar
 from pyhf_response.matrix.tally import Sums, Tally
-from pyhf_response.release.config import Config, Input, Selection, Simulation, load_config
+from pyhf_response.release.config import Config, Input, Selection, Simulation
 from pyhf_response.release.fill import Filler
+from pyhf_response.release.read_config import load_config
+from pyhf_response.release.unused import check_varied
 
 _FORMAT = {"format": "pyhf-response tallies", "format_version": 1}
 _WAITING_BYTES = 2**30
@@ -164,6 +166,7 @@ def tally_config(
     number, count = part
     if not 1 <= number <= count:
         raise ResponseError(f"there is no part {number} of {count}. Count from 1.")
+    check_varied(config)
     everything = [
         (simulation, given) for simulation in config.simulations for given in simulation.inputs
     ]

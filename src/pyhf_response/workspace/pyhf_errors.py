@@ -48,6 +48,11 @@ def patched(spec: Mapping[str, Any], patches: Sequence[Any] | None) -> Spec:
     for number, patch in enumerate(patches or (), start=1):
         try:
             result = jsonpatch.JsonPatch(getattr(patch, "patch", patch)).apply(result)
+        except jsonpatch.JsonPatchTestFailed as error:
+            raise ResponseError(
+                f"patch {number} does not apply: its test fails ({brief(error)}). It was made for "
+                "another workspace, or another order of samples. Apply it before `sort` or `prune`."
+            ) from None
         except (
             jsonpatch.JsonPatchException,
             jsonpatch.JsonPointerException,
