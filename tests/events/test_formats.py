@@ -43,7 +43,8 @@ def test_text(delimiter, zipped, header, tmp_path):
 def write_root(path, kind, columns):
     with uproot.recreate(path) as file:
         if kind == "rntuple":
-            file.mkrntuple("events", columns)
+            table = ak.Array(columns)
+            file.mkrntuple("events", table.layout.form).extend(table)
         else:
             file.mktree(
                 "events", {name: ak.Array(own).type.content for name, own in columns.items()}

@@ -5,7 +5,7 @@ import tokenize
 import warnings
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from pyhf_response.base import limits
 from pyhf_response.base.arrays import Array
 from pyhf_response.base.errors import ResponseError, located
-from pyhf_response.base.files import reading
+from pyhf_response.base.files import PathLike, reading, replacing
 
 _DAMAGE = (
     ValueError,
@@ -126,3 +126,15 @@ def read_npz(path: Path, names: Collection[str]) -> dict[str, Array]:
                     limits.check_bytes(total, "the arrays together")
                     arrays[name] = npy.read_array(stream, allow_pickle=False)
     return arrays
+
+
+def write_npz(path: PathLike, arrays: Mapping[str, Array]) -> None:
+    """Before NumPy 2, `savez` leaves its archive open on a full disk, and prints a traceback."""
+    with (
+        replacing(path) as scratch,
+        scratch.open("wb") as file,
+        zipfile.ZipFile(file, "w") as archive,
+    ):
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                npy.write_array(stream, array, allow_pickle=False)

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from pyhf_response.base.errors import ResponseError, listing, located
-from pyhf_response.base.files import PathLike, replacing
-from pyhf_response.base.npy import is_npz, npz_names, read_npy, read_npz
+from pyhf_response.base.files import PathLike
+from pyhf_response.base.npy import is_npz, npz_names, read_npy, read_npz, write_npz
 from pyhf_response.matrix.toys import ToySet
 
 _KEYS = ("matrices", "weights", "truth_entries", "sparse_indices", "is_sparse")
@@ -40,5 +40,4 @@ def save_toys(toys: ToySet, path: PathLike) -> None:
     arrays["truth_entries"] = toys.known_entries
     if len(toys.columns) < toys.n_truth:
         arrays |= {"sparse_indices": toys.columns, "is_sparse": np.array(True)}
-    with replacing(path) as scratch, scratch.open("wb") as stream:
-        np.savez(stream, **arrays)  # type: ignore[arg-type]
+    write_npz(path, arrays)

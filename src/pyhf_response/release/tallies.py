@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from pyhf_response.base.errors import ResponseError, located
-from pyhf_response.base.files import PathLike, parse_json, replacing
-from pyhf_response.base.npy import npz_names, read_npz
+from pyhf_response.base.files import PathLike, parse_json
+from pyhf_response.base.npy import npz_names, read_npz, write_npz
 from pyhf_response.base.parallel import in_order, pool, progress_bar
 from pyhf_response.matrix.tally import Sums, Tally
 from pyhf_response.release.config import Config, Input, Selection, Simulation
@@ -68,8 +68,7 @@ class Tallies:
                     f"{number}_{side}_{key}": own
                     for key, own in (sums._asdict() if sums else {}).items()
                 }
-        with replacing(path) as scratch, scratch.open("wb") as stream:
-            np.savez(stream, **arrays)
+        write_npz(path, arrays)
 
     @classmethod
     def load(cls, path: PathLike) -> "Tallies":
