@@ -27,7 +27,4 @@ workspace = pr.Workspace({
 })  # fmt: skip
 model = workspace.model(treatment="gaussian")
 result = pr.interval(workspace.data(model), model)
-print(
-    f"sigma = {result.best_fit:.3f}, from {result.lower:.3f} to {result.upper:.3f} (1e-38 cm^2 / "
-    "GeV)"
-)
+print(f"sigma = {result.best_fit:.3f}, {result.lower:.3f} to {result.upper:.3f} (1e-38 cm^2 / GeV)")

@@ -17,19 +17,13 @@ def oscillation_model(folder, seed=1):
     reco, energy, baseline, weight = read("numunuefullosc_ntuple").T
     phase = 1.267 * baseline / 100 / energy  # per eV^2; the truth bins are bins of this
     edges = np.quantile(phase, np.linspace(0, 1, 201))
-    centres = (
-        np.histogram(phase, edges, weights=weight * phase)[0]
-        / np.histogram(phase, edges, weights=weight)[0]
-    )
+    centres = np.divide(*(np.histogram(phase, edges, weights=weight * phase**k)[0] for k in (1, 0)))
     signal = np.histogram2d(reco, phase, [read("binboundaries_nue_lowe"), edges], weights=weight)[0]
 
     # Rows in the order of the covariance; each background is one column.
     nominal = np.zeros((30, 202))
-    nominal[:11, :200], nominal[11:22, 200], nominal[22:, 201] = (
-        signal / len(weight),
-        background,
-        control,
-    )
+    nominal[:11, :200] = signal / len(weight)
+    nominal[11:22, 200], nominal[22:, 201] = background, control
     covariance = read("full_fractcovmatrix_nu_lowe")
     covariance[11:22, 11:22] -= np.diag(1 / background)  # the Poisson term has this already
     toys = pr.toys_from_covariance(nominal, covariance, over="reco", seed=seed)
@@ -38,13 +32,9 @@ def oscillation_model(folder, seed=1):
         modifier = toys.modifier("flux_and_detector", reco_bins=rows, truth_bins=columns)
         return {"name": name, "data": [1.0] * len(columns), "modifiers": [modifier]}
 
-    channels = {
-        "nue": [
-            sample("signal", range(11), range(200)),
-            sample("background", range(11, 22), range(200, 201)),
-        ],
-        "numu": [sample("control", range(22, 30), range(201, 202))],
-    }
+    nue = [sample("signal", range(11), range(200))]
+    nue += [sample("background", range(11, 22), range(200, 201))]
+    channels = {"nue": nue, "numu": [sample("control", range(22, 30), range(201, 202))]}
     counts = {"nue": read("nuedata_lowe"), "numu": read("numudata")}
     workspace = pr.Workspace({
         "channels": [{"name": name, "samples": own} for name, own in channels.items()],

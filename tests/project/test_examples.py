@@ -60,7 +60,8 @@ def test_the_cross_section_is_counts_over_exposure(run):
 
 
 def test_minos_on_an_existing_workspace_agrees_with_the_interval(run):
-    own, ((mu, down, up),) = run("existing_workspace.py")
+    # Minuit prints too, once cabinetry has raised its global print level.
+    own, (*_, (mu, down, up)) = run("existing_workspace.py")
     interval = pyhf_response.interval(own["workspace"].data(own["model"]), own["model"])
     assert (mu - down, mu + up) == pytest.approx((interval.lower, interval.upper), abs=0.011)
 
