@@ -9,6 +9,7 @@ from support import detector, families, specs
 
 import pyhf_response as pr
 from pyhf_response.base.seeds import stream
+from pyhf_response.infer.experiments import runner
 from pyhf_response.infer.experiments.leaving_out import without
 from pyhf_response.infer.setup import Setup
 from pyhf_response.likelihood.information import expected_hessian
@@ -150,10 +151,11 @@ def test_pseudo_experiments_from_held_out_toys_agree_with_the_closed_form(tmp_pa
     assert limit.calibration.moved[0] > 0
     formula = pr.cls(*given, limit.observed)
     assert formula.observed == pytest.approx(0.2, abs=1e-4)
-    counted = pr.cls(*given, limit.observed, pseudo_experiments=400)
+    tested = round(limit.observed, 4)  # its last digits would choose the random numbers
+    counted = pr.cls(*given, tested, pseudo_experiments=1600)
     # The two differ by how they fill the gaps between toys, each of which holds 1 / 26.
     assert counted.clsb == pytest.approx(formula.clsb, abs=3 * counted.error + 1 / 26)
-    plain = pr.cls(*given, limit.observed, pseudo_experiments=400, calibration=False, seed=1)
+    plain = pr.cls(*given, tested, pseudo_experiments=1600, calibration=False, seed=1)
     assert plain.clsb < counted.clsb - 3 * counted.error
     assert counted.experiments.seeds == (0,)
     counted.save(tmp_path / "cls.json")
@@ -161,6 +163,27 @@ def test_pseudo_experiments_from_held_out_toys_agree_with_the_closed_form(tmp_pa
     assert pr.merge([read]).calibration.toys == pytest.approx(25)
     with pytest.raises(pr.ResponseError, match="different model, data or test"):
         pr.merge([read, plain])
+
+
+@pytest.mark.parametrize(("toys", "count"), [(25, 400), (300, 200), (40, 100)])
+def test_toys_that_decide_the_tail_scatter_no_more_than_the_quoted_error(toys, count):
+    rng, seeds = np.random.default_rng(6), 200
+    setup = Setup.of(*specs.loaded(families.clusters(rng, toys, 1e6)[0]))
+    (name,) = setup.likelihood.toy_sets
+    job = runner.Job("", setup.likelihood, setup.problem.start, None, 0.0, None)
+    job = runner.Runner(count, 0, None, None, (name,))._holding_out(job)
+    in_tail = rng.permutation(toys) < toys / 5
+
+    def scatter(block):
+        def share(seed):
+            blocks = range(-(-count // block))
+            drawn = [runner._held_out_toys(job, stream(seed), k)[name] for k in blocks]
+            return np.repeat(in_tail[drawn], block)[:count].mean()
+
+        return np.std([share(seed) for seed in range(seeds)]) / np.sqrt(0.2 * 0.8 / count)
+
+    allowed = 1 + 3 / np.sqrt(2 * seeds)
+    assert scatter(job.block_size) < allowed < scatter(16)
 
 
 def test_a_discovery_says_that_it_lies_beyond_the_toys():

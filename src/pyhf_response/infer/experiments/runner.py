@@ -94,6 +94,16 @@ def one_thread() -> Any:
     return _libraries().limit(limits=1)
 
 
+def _held_out_block(count: int, toys: int) -> int:
+    """How many pseudo-experiments in a row may share a toy: at most sqrt(count / toys).
+
+    At worst the toy alone decides whether they are in the tail. Each toy gets its share give or
+    take a block, so a p-value's variance is then about p (1 - p) * toys * (block / count)^2 at
+    most. That must not pass the binomial p (1 - p) / count, which results quote.
+    """
+    return int(2 ** np.floor(np.log2(np.clip(np.sqrt(count / toys), 1, _HELD_OUT_BLOCK))))
+
+
 def _held_out_toys(job: Job, rng: np.random.Generator, block: int) -> dict[str, int]:
     """Blocks step through the toys evenly by weight, from a random start."""
     count = len(job.held_out)
@@ -171,11 +181,12 @@ class Runner:
         law, rng = Law.of(job.likelihood, job.point), stream(self.seed, job.key, 0, 0)
         with one_thread():
             proposal = aimed_proposal(law, job.aims, job.observed, explore, rng, self.count)
-        # One odd toy can make most of a far tail, and no weight shows that it was passed over.
-        # Twice as many blocks as toys leave none out.
-        toys = max((len(job.likelihood.toy_sets[name].used) for name in self.held_out), default=1)
-        each_toy = 2 ** int(np.log2(np.clip(self.count / (2 * toys), 1, _HELD_OUT_BLOCK)))
-        return replace(job, proposal=proposal, each_toy=each_toy)
+        return replace(job, proposal=proposal)
+
+    def _holding_out(self, job: Job) -> Job:
+        toy_sets = (job.likelihood.toy_sets[name] for name in self.held_out)
+        toys = max((len(np.unique(own.originals[own.used])) for own in toy_sets), default=1)
+        return replace(job, held_out=self.held_out, each_toy=_held_out_block(self.count, toys))
 
     def run(self, jobs: Sequence[Job], *, keep: bool = True) -> list[Ensemble]:
         """`keep` keeps each pseudo-experiment's statistic, and not just the counts."""
@@ -185,7 +196,7 @@ class Runner:
         return self._counted(jobs, keep)
 
     def _counted(self, jobs: Sequence[Job], keep: bool) -> list[Ensemble]:
-        jobs, tasks = [replace(job, held_out=self.held_out) for job in jobs], []
+        jobs, tasks = [self._holding_out(job) for job in jobs], []
         for job in jobs:
             blocks = -(-self.count // job.block_size)
             step = job.block_size * (-(-blocks // _MOST_TASKS) if self.executor else 1)
