@@ -119,3 +119,12 @@ def test_formulas(formula, expected):
 def test_what_is_not_a_formula_is_refused(formula):
     with pytest.raises(ResponseError, match="neither a column nor a formula"):
         Formula.parse(formula)
+
+
+def test_a_single_equals_sign_is_named():
+    for formula in ("x = 1", "x => 1", "x > 0 && y=1"):
+        with pytest.raises(ResponseError, match="Write =="):
+            Formula.parse(formula)
+    columns = {"a=b": np.array([1, 2])}
+    for formula in ("`a=b` == 1", "`a=b` <= 1", "`a=b` != 2", "2 - `a=b` >= 1"):
+        assert Formula.parse(formula).evaluate(columns.get).tolist() == [1, 0]

@@ -176,14 +176,19 @@ def test_a_job_without_the_tree_is_skipped_in_a_glob_or_on_request(tmp_path):
     assert kinds_of(built([named[0], named[1] | {"missing_tree": "skip"}]))[0] == "skipped-files"
     varied = built(named[0], sources={"wires": {"up": {"events": entry}}})
     assert "skipped-files" in kinds_of(varied)
-    with pytest.raises(ResponseError, match="none of the files has the tree"):
+    with pytest.raises(ResponseError, match="none of the files has the tree 'evnts'"):
         built(entry | {"tree": "evnts"})
+    uproot.recreate(tmp_path / "empty1.root").close()
+    with pytest.raises(ResponseError, match="none of the files has a tree"):
+        built({"path": tmp_path / "empty*.root"})
+    with pytest.raises(ResponseError, match="is a folder, where a file is needed"):
+        built(tmp_path)
     release = built(entry, data=entry)
     assert release.matrices[0, :, 0].tolist() == [0.5, 0.5, 0]
     assert release.counts.tolist() == [1, 1, 0]
     assert ["job2.root" in own for own in release.warnings] == [True, True]
     assert set(kinds_of(release)) == {"skipped-files"}
-    with pytest.raises(ResponseError, match="none of the files has the tree"):
+    with pytest.raises(ResponseError, match="none of the files has the tree 'evnts'"):
         built(entry, data=entry | {"tree": "evnts"})
     (tmp_path / "job3.root").write_bytes((tmp_path / "job1.root").read_bytes()[:150])
     with pytest.raises(ResponseError, match=r"job3\.root: cannot be read"):

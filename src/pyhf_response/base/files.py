@@ -40,6 +40,8 @@ def reading(path: PathLike) -> Iterator[None]:
         yield
     except FileNotFoundError:
         raise ResponseError(f"{path} does not exist. Check the path.") from None
+    except IsADirectoryError:
+        raise ResponseError(f"{path} is a folder, where a file is needed. Name the file.") from None
     except OSError as error:
         raise ResponseError(f"cannot read {path}: {error.strerror or error}.") from None
 

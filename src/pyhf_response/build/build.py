@@ -32,6 +32,7 @@ from pyhf_response.release.observed import (
     count_events,
     given_counts,
     loss_warnings,
+    no_file_has_the_tree,
     reading_warnings,
 )
 from pyhf_response.release.release import Release
@@ -88,7 +89,7 @@ def _columns(config: Config, tallies: Tallies, warnings: list[Caveat]) -> list[C
     for simulation in config.simulations:
         name, tally = simulation.name, tallies.processes[simulation.name]
         if not tallies.events[name].get("read") and reading_warnings(tallies.events[name]):
-            raise ResponseError(f"process {name!r}: none of the files has the tree. Check `tree`.")
+            raise no_file_has_the_tree(f"process {name!r}", simulation.inputs[0].source)
         own = Columns(
             simulation.process, tally if config.causes is None else _nominal(tally), config
         )

@@ -58,6 +58,15 @@ def reading_warnings(notes: Mapping[str, float]) -> list[Caveat]:
     return warnings
 
 
+def no_file_has_the_tree(place: str, source: Source) -> ResponseError:
+    if source.tree is None:
+        return ResponseError(f"{place}: none of the files has a tree. Check the path.")
+    return ResponseError(
+        f"{place}: none of the files has the tree {source.tree!r}. Check its spelling, or leave "
+        "`tree` out to take the files' only tree or be told their names."
+    )
+
+
 def count_events(sources: Sequence[Source], selection: Selection) -> tuple[Array, dict[str, int]]:
     counts, events = np.zeros(selection.regions[-1].bins.stop + 1), Counter[str]()
     for source in sources:
@@ -69,7 +78,7 @@ def count_events(sources: Sequence[Source], selection: Selection) -> tuple[Array
                 np.add.at(counts, selector.index(chunk, events), 1.0)
             events.update(quantities.table.notes)
     if sources and all(SKIPPED + source.label in events for source in sources):
-        raise ResponseError("data: none of the files has the tree. Check `tree`.")
+        raise no_file_has_the_tree("data", sources[0])
     return counts[:-1], dict(events)
 
 

@@ -4,6 +4,8 @@ import ast
 import re
 from collections.abc import Callable, Iterable
 
+from pyhf_response.base.errors import ResponseError
+
 NAME = r"[^\W\d]\w*(?:(?:\.|::?)\w+)*"
 _QUOTED = r"`(?P<quoted>(?:[^`]|``)+)`"
 _KEY = r"\"[^\"]*\"|'[^']*'"
@@ -42,7 +44,10 @@ def syntax_tree(text: str, odd_names: Iterable[str], is_known: Callable[[str], b
         names[placeholder] = match["quoted"].replace("``", "`") if match["quoted"] else word
         return f" {placeholder} "
 
-    tree = ast.parse(re.sub(token, replaced, text).strip(), mode="eval").body
+    python = re.sub(token, replaced, text).strip()
+    if re.search(r"(?<![=!<>])=(?!=)", re.sub(_KEY, "", python)):
+        raise ResponseError("= compares nothing. Write ==, <= or >=, or put a name in `backticks`.")
+    tree = ast.parse(python, mode="eval").body
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
